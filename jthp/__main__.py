@@ -1,0 +1,6 @@
+"""`python -m jthp`."""
+
+from jthp.cli import main
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,116 @@
+"""The functions that `import jthp` offers."""
+
+import os
+import warnings
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xarray as xr
+
+from jthp.errors import InputError
+from jthp.experiments.context import Context
+from jthp.progress import Display
+from jthp.results.files import read_results
+from jthp.scenario import Source, keys, loading
+from jthp.scenario.channels import Channel, Moving
+from jthp.study import Study
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+PathLike = str | os.PathLike[str]
+
+
+def _with_channel(table: dict[str, Any], channel: Any) -> tuple[dict[str, Any], Any]:
+    """Put the caller's array or model in place of the scenario's, keeping what applies to both."""
+    own_code = callable(channel) or hasattr(channel, "init")
+    if not own_code:
+        try:
+            channel = np.asarray(channel)
+        except ValueError:
+            channel = np.array(None)
+        if channel.dtype.kind not in "iufc" or not channel.size:
+            raise InputError(
+                "channel must be a numeric array [draws, users, antennas] or a function of a key; "
+                'for a file, set channel.model = "file" and channel.path'
+            )
+    old = table.get("channel", {})
+    if not own_code and old.get("model", "file") == "file":
+        kept = {k: v for k, v in old.items() if k not in ("path", "variable", "real", "imag")}
+    else:
+        kept = {k: v for k, v in old.items() if k in Channel.model_fields | Moving.model_fields}
+    return keys.assign(
+        table, ("channel",), kept | {"model": "custom" if own_code else "file"}
+    ), channel
+
+
+def _context(scenario: Source, channel: Any, schemes: Mapping[str, Any] | None) -> Context:
+    table = loading.read(scenario)
+    if channel is not None:
+        table, channel = _with_channel(table, channel)
+    if not isinstance(schemes, Mapping | None):
+        raise InputError('schemes must map labels to your own code, like {"mine": function}')
+    for label in schemes or {}:
+        if keys.lookup(table, ("schemes", label, "type")) not in (None, "custom"):
+            raise InputError(f'the scenario already has a scheme "{label}"; choose another label')
+        table = keys.assign(table, ("schemes", label, "type"), "custom")
+    return Context(loading.load(table), channel, schemes)
+
+
+def run(
+    scenario: Source,
+    *,
+    channel: Any = None,
+    schemes: Mapping[str, Any] | None = None,
+    out: PathLike | None = None,
+    cluster: Any = None,
+    batch_size: int | None = None,
+    progress: bool = False,
+) -> xr.Dataset:
+    """Run a scenario and return its results.
+
+    Args:
+        scenario: what `load` takes or returns.
+        channel: in place of the scenario's model, an array `[draws, users, antennas]` (other
+            layouts need `channel.axes`), or a function from a JAX key to one draw.
+        schemes: your own algorithms by label, run beside the scenario's. A precoder is a function
+            of `(h, noise_variance)` that returns a matrix `[antennas, users]` or a `Precoder`.
+            A tracker is an object with `init` and `step`.
+        out: a folder for results, plots and checkpoints. Running again with it resumes.
+        cluster: `"local"`, a Dask scheduler's address, or a Dask cluster or client.
+        batch_size: trials per batch, in place of the automatic choice.
+        progress: whether to show a progress bar on stderr.
+
+    Raises:
+        InputError: the scenario, a file or an argument cannot be used.
+        RunError: the run could not go on, such as on a full disk.
+    """
+    study = Study(_context(scenario, channel, schemes))
+    for text in study.warnings:
+        warnings.warn(text, stacklevel=2)
+    results, ending = study.run(Path(out) if out else None, Display(progress), cluster, batch_size)
+    if ending == "interrupted":
+        raise KeyboardInterrupt
+    return results
+
+
+def plot(
+    results: xr.Dataset | PathLike,
+    path: PathLike | None = None,
+    *,
+    metric: str | None = None,
+    x: str | None = None,
+) -> "Figure":
+    """Plot one metric of a dataset or a results folder, and save it if `path` is given.
+
+    By default the metric is the kind's main one, and `x` is time, else SNR, else a swept key.
+    """
+    from jthp.results import plots
+
+    dataset = results if isinstance(results, xr.Dataset) else read_results(results)
+    figure = plots.figure(dataset, metric, x)
+    if path is not None:
+        plots.save(figure, os.fspath(path), Path(path).suffix[1:].lower() or "png")
+    return figure

@@ -1,0 +1,211 @@
+"""The `jthp` command. JAX is imported only once the scenario is known to be valid."""
+
+import os
+import shutil
+import signal
+import sys
+import time
+import tomllib
+from pathlib import Path
+from typing import Annotated, Any
+
+from cyclopts import App, CycloptsError, Parameter
+
+from jthp.errors import InputError, RunError, printable
+
+app = App(
+    name="jthp",
+    help="Batched massive-MIMO precoding and channel tracking. Start with: jthp run quickstart",
+    help_format="plaintext",
+    suppress_keyboard_interrupt=False,
+)
+
+Changes = Annotated[
+    list[str] | None, Parameter(name="--set", negative="", json_list=False, metavar="KEY=VALUE")
+]
+
+
+def _value(text: str) -> Any:
+    """A TOML value; a list without its brackets; or else text, whose quotes the shell took."""
+    for attempt in (text, f"[{text}]"):
+        try:
+            return tomllib.loads(f"value = {attempt}")["value"]
+        except tomllib.TOMLDecodeError:
+            pass
+    if text.startswith("[") and text.endswith("]") and "[" not in text[1:]:
+        return [_value(item.strip()) for item in text[1:-1].split(",")]
+    return text
+
+
+def _overrides(changes: list[str] | None) -> dict[str, Any]:
+    overrides = {}
+    for change in changes or []:
+        cuts = [k for k, c in enumerate(change) if c == "=" and change.count('"', 0, k) % 2 == 0]
+        if not cuts:
+            raise InputError(f"--set {printable(change)}: write KEY=VALUE, like channel.users=8")
+        key, text = change[: cuts[0]].strip(), change[cuts[0] + 1 :].strip()
+        overrides[key] = _value(text) if text else None
+    return overrides
+
+
+def _start(scenario: str, changes: list[str] | None, cache: bool) -> tuple[Any, Any]:
+    """The study's context and display."""
+    from jthp.scenario import load
+
+    loaded = load(scenario, _overrides(changes))
+
+    from jthp import compilation_cache
+    from jthp.experiments.context import Context
+    from jthp.progress import Display
+
+    display = Display(visible=True)
+    if cache and (reason := compilation_cache.enable()):
+        display.say(f"Not caching compiled programs: {reason}.")
+    return Context(loaded), display
+
+
+def _default_folder(name: str, study: Any) -> Path:
+    """results/NAME; if another scenario has that, a name that is this one's every time."""
+    plain = Path("results") / name
+    marked = plain.with_name(f"{name}-{study.fingerprint[:8]}")
+    return plain if not marked.exists() and study.may_use(plain) else marked
+
+
+def _report(results: Any, out: Path, started: float) -> None:
+    from jthp.results.table import tables
+
+    print(tables(results, shutil.get_terminal_size((160, 24)).columns))
+    notes = [line for line in results.attrs["notes"].splitlines() if not line.startswith("Warning")]
+    if notes:
+        print("", *(printable(note, 1000) for note in notes), sep="\n")
+    sys.stdout.flush()
+    trials = max(int(results[n].max()) for n in results.data_vars if n.endswith("_trials"))
+    work = f"{trials:,} trials in " if trials else ""
+    print(f"\n{work}{time.monotonic() - started:.1f} s. Results and plots: {out}", file=sys.stderr)
+
+
+@app.command
+def run(
+    scenario: str,
+    /,
+    *,
+    out: Path | None = None,
+    changes: Changes = None,
+    cluster: str | None = None,
+    batch_size: int | None = None,
+    cache: bool = True,
+) -> None:
+    """Run a scenario. The same command again resumes it.
+
+    Args:
+        scenario: A TOML file, or a name from `jthp list`.
+        out: The results folder. Default: results/NAME.
+        changes: Change a setting, like channel.users=8. May be repeated.
+        cluster: A Dask scheduler's address, or "local".
+        batch_size: Trials per batch. Default: chosen for the device.
+        cache: Keep compiled programs in ~/.cache/jthp.
+    """
+    started = time.monotonic()
+    context, display = _start(scenario, changes, cache)
+
+    from jthp.study import Study
+
+    study = Study(context)
+    for text in study.warnings:
+        display.say(f"Warning: {printable(text, 1000)}")
+    out = out or _default_folder(Path(scenario).stem, study)
+    results, ending = study.run(out, display, cluster, batch_size)
+    if ending != "interrupted" or any(job.done for job in study.jobs):
+        _report(results, out, started)
+    if ending == "interrupted":
+        raise KeyboardInterrupt
+
+
+@app.command(name="list")
+def list_scenarios() -> None:
+    """List the shipped scenarios."""
+    from jthp.scenario import shipped
+
+    paths = shipped()
+    for name in sorted(paths, key=lambda name: name != "quickstart"):
+        description = tomllib.loads(paths[name].read_text("utf-8"))["description"]
+        print(f"{name:<{max(map(len, paths))}}  {description}")
+
+
+@app.command
+def show(name: str, /) -> None:
+    """Print a shipped scenario, to read or to copy and change.
+
+    Args:
+        name: A name from `jthp list`.
+    """
+    from jthp import limits
+    from jthp.scenario.loading import locate
+    from jthp.text_files import read_text
+
+    print(read_text(locate(name), limits.SCENARIO_BYTES), end="")
+
+
+@app.command
+def plot(folder: Path, /, *, metric: str | None = None, x: str | None = None) -> None:
+    """Draw the plots of a results folder again.
+
+    Args:
+        folder: A folder that `jthp run` or `jthp tune` wrote.
+        metric: Plot this metric alone, such as tx_power.
+        x: The axis to plot against, such as snr_db or a swept key.
+    """
+    from jthp.results import plots
+    from jthp.results.files import read_results
+    from jthp.results.folder import Folder
+
+    writers = plots.writers(read_results(folder), metric, x)
+    folder = folder if folder.is_dir() else folder.parent
+    Folder(folder).write(writers)
+    print(*(folder / name for name in writers), sep="\n")
+
+
+@app.command
+def inspect(channel_file: Path, /) -> None:
+    """List a channel file's arrays, and print a [channel] table to start from.
+
+    Args:
+        channel_file: A .npy, .npz, .mat, HDF5 or text file.
+    """
+    from jthp.channel_files.inspection import describe
+
+    print(describe(channel_file))
+
+
+def exit_code(arguments: list[str]) -> int:
+    """Run a command: 0 if done, 2 for bad input, 130 if interrupted, 1 for any other failure."""
+    try:
+        app(arguments, exit_on_error=False, result_action="return_value")
+    except CycloptsError:
+        return 2
+    except (InputError, RunError) as error:
+        print(
+            "jthp: error:",
+            *(printable(line, 2000) for line in str(error).splitlines()),
+            sep="\n  " if "\n" in str(error) else " ",
+            file=sys.stderr,
+        )
+        return 2 if isinstance(error, InputError) else 1
+    except KeyboardInterrupt:
+        print("jthp: interrupted", file=sys.stderr)
+        return 130
+    return 0
+
+
+def main() -> None:
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    for stream in (sys.stdout, sys.stderr):
+        stream.reconfigure(errors="replace")  # type: ignore[union-attr]
+    try:
+        code = exit_code(sys.argv[1:])
+        sys.stdout.flush()
+    except BrokenPipeError:
+        os._exit(1)
+    if code == 130:
+        os._exit(code)  # everything is saved: do not wait for a batch or a compilation to end
+    sys.exit(code)

@@ -1,0 +1,72 @@
+"""What the points of one study share: the caller's own code and arrays, and work done once."""
+
+import uuid
+from collections.abc import Callable, Hashable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any, TypeVar
+
+from jthp.errors import InputError
+from jthp.scenario import Scenario, keys
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Supplied:
+    """A caller's function or object, as a static part of a trial.
+
+    Each run makes a new one, so a function whose globals have changed is traced again.
+    """
+
+    value: Any = field(compare=False)
+    name: str
+    token: uuid.UUID = field(default_factory=uuid.uuid4)
+
+    @contextmanager
+    def traced(self, expected: str) -> Iterator[Any]:
+        """Explain the usual ways in which a caller's code fails under JAX."""
+        try:
+            yield self.value
+        except (TypeError, AttributeError) as error:
+            raise InputError(
+                f"{self.name} must be {expected}, written with jax.numpy, not NumPy, and with no "
+                f"`if` on array values. It raised: {str(error).splitlines()[0]}"
+            ) from error
+
+
+class Context:
+    def __init__(
+        self, study: Scenario, channel: Any = None, schemes: Mapping[str, Any] | None = None
+    ) -> None:
+        self.study = study
+        self.channel = channel
+        self._schemes = schemes or {}
+        self._kept: dict[Hashable, Any] = {}
+
+    @property
+    def has_own_code(self) -> bool:
+        return bool(self._schemes) or not (self.channel is None or hasattr(self.channel, "shape"))
+
+    def once(self, key: Hashable, make: Callable[[], T]) -> T:
+        if key not in self._kept:
+            self._kept[key] = make()
+        result: T = self._kept[key]
+        return result
+
+    def own_scheme(self, label: str) -> Supplied:
+        name = keys.spell(["schemes", label])
+        if label not in self._schemes:
+            raise InputError(
+                f'{name}.type = "custom" needs its code, which a scenario never names; '
+                f'pass it in Python: jthp.run(scenario, schemes={{"{label}": ...}})'
+            )
+        return self.once(name, lambda: Supplied(self._schemes[label], name))
+
+    def own_channel(self) -> Supplied:
+        if self.channel is None:
+            raise InputError(
+                'channel.model = "custom" needs its code, which a scenario never names; '
+                "pass it in Python: jthp.run(scenario, channel=...)"
+            )
+        return self.once("channel", lambda: Supplied(self.channel, "channel"))

@@ -1,0 +1,134 @@
+"""From a precoder and a block of symbols to errors, rate and power: shared by the downlink kinds."""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jthp.runner.plan import Metric, Sample
+from jthp.scenario.study import Simulation
+from jthp_kernels import constellations, error_rates, random
+from jthp_kernels.constellations import Constellation
+from jthp_kernels.planar import Planar, norm, reciprocal, split
+from jthp_kernels.precoders import Precoder
+from jthp_kernels.pytree import pytree, static
+
+BER = Metric("Bit error rate", "rate", tabled=True, plotted=True)
+SER = Metric("Symbol error rate", "rate", plotted=True)
+SUM_RATE = Metric("Sum rate (bit per channel use)", tabled=True, plotted=True)
+TX_POWER = Metric("Transmit power (budget 1)")
+OUTAGE = Metric("Share of draws in outage", "share")
+
+
+@pytree
+class Block:
+    """Random symbols and unit noise, the same for every scheme and SNR."""
+
+    constellation: Constellation = static()
+    sent: Array
+    """Indices, `[streams, symbols]`."""
+    noise: Planar | None
+    """`[receive antennas, symbols]`, or None where the noise is integrated."""
+
+    @property
+    def symbols(self) -> Array:
+        return self.constellation.modulate(self.sent)
+
+    def errors(
+        self,
+        distortion: Planar | None,
+        noise: Planar | None,
+        deviation: Array,
+        folded: bool = False,
+    ) -> tuple[Array, Array]:
+        """Wrong bits and symbols per stream: under the scaled `noise`, or else in the mean."""
+        if noise is None:
+            return error_rates.integrated(
+                self.constellation, self.sent, distortion, deviation, folded
+            )
+        counts = error_rates.sampled(self.constellation, self.sent, distortion, noise, folded)
+        return counts[0].astype(float), counts[1].astype(float)
+
+
+@pytree
+class Signalling:
+    """What is sent, and how its errors are found."""
+
+    constellation: Constellation = static()
+    symbols: int = static()
+    integrated: bool = static()
+
+    def block(self, key: Array, streams: int, receivers: int | None = None) -> Block:
+        bits, noise = random.streams(key, 2)
+        shape = (receivers or streams, self.symbols)
+        return Block(
+            self.constellation,
+            self.constellation.draw(bits, (streams, self.symbols)),
+            None if self.integrated else random.normal(noise, shape),
+        )
+
+
+def signalling(point: Simulation, symbols: int) -> Signalling:
+    return Signalling(constellations.get(point.modulation), symbols, point.noise == "integrated")
+
+
+class Score(NamedTuple):
+    """Per stream, but for the last two. An outage has already been scored as guessing."""
+
+    bit_errors: Array
+    symbol_errors: Array
+    rate: Array
+    error_power: Array
+    power: Array
+    served: Array
+
+    def samples(self, block: Block, active: Array | None = None) -> dict[str, Sample]:
+        """The metrics of the whole cell, over the `active` streams."""
+        active = jnp.ones(len(self.rate), bool) if active is None else active
+        symbols = active.sum() * float(block.sent.shape[-1])
+        sending = self.served & active.any()
+        return {
+            "ber": Sample(self.bit_errors.sum(where=active), symbols * block.constellation.bits),
+            "ser": Sample(self.symbol_errors.sum(where=active), symbols),
+            "sum_rate": Sample(self.rate.sum(where=active)),
+            "tx_power": Sample(jnp.where(sending, self.power, 0), sending),
+            "outage": Sample(~self.served),
+        }
+
+
+def distortion(precoder: Precoder, h: Planar, v: Planar) -> Planar:
+    """The scaled, noiseless received points less the intended ones, by the effective channel."""
+    effective = split(precoder.receive((h @ split(precoder.feedforward)).join()))
+    return (effective - precoder.target) @ v
+
+
+def score(
+    precoder: Precoder, block: Block, v: Planar, distorted: Planar | None, noise_variance: Array
+) -> Score:
+    """`v` is the encoded block and `distorted` its distortion, or None if there is none."""
+    sigma = jnp.sqrt(noise_variance)
+    deviation = reciprocal(abs(precoder.gain))[:, None]
+    if precoder.combiner is not None:
+        deviation = deviation * norm(split(precoder.combiner), axis=1)
+    served = jnp.asarray(precoder.served)
+    deviation = jnp.where(served & (deviation > 0), deviation * sigma, 1)
+    noise = block.noise and split(precoder.receive(block.noise.join())) * sigma
+    bits, symbols = block.errors(distorted, noise, deviation, precoder.feedback is not None)
+    error_power = deviation[:, 0] ** 2 + (0 if distorted is None else distorted.power().mean(1))
+    length, constellation = block.sent.shape[1], block.constellation
+    return Score(
+        bit_errors=jnp.where(served, bits, length * constellation.bits / 2),
+        symbol_errors=jnp.where(served, symbols, length * (1 - 1 / constellation.size)),
+        rate=jnp.where(served, jnp.log1p(1 / jnp.maximum(error_power, 1e-37)) / math.log(2), 0),
+        error_power=jnp.where(served, jnp.minimum(error_power, 1e30), 1),
+        power=(split(precoder.feedforward) @ v).power().sum() / length,
+        served=served,
+    )
+
+
+def transmit(precoder: Precoder, h: Planar, exact: bool, block: Block, noise: Array) -> Score:
+    """Send a block over the channel `h`. `exact` says that the design was made for this very `h`."""
+    v = split(precoder.encode(block.symbols))
+    distorted = None if exact and precoder.nulling else distortion(precoder, h, v)
+    return score(precoder, block, v, distorted, noise)

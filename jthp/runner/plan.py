@@ -1,0 +1,90 @@
+"""What an experiment hands to the runner for one point of a sweep."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal, NamedTuple, Protocol, Self
+
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jthp_kernels.pytree import pytree
+
+SHARED = ""
+"""The label of a metric that belongs to no scheme, such as the capacity."""
+
+
+class Sample(NamedTuple):
+    """One trial's part in a metric, whose value is Σ total / Σ count over all trials."""
+
+    total: Array
+    """`[noise levels, *the metric's axes]`."""
+    count: ArrayLike = 1.0
+    """Of the same shape, or with axes left off its end."""
+
+
+Samples = dict[str, dict[str, Sample]]
+"""By the scheme's label, then by the metric's name."""
+
+
+@pytree
+class Trial:
+    """One random trial, as a pure function.
+
+    Its leaves are traced. So the points of a sweep that differ only in leaves share one compiled
+    program, and within it everything that those leaves do not touch, such as the channel.
+    """
+
+    schemes: dict[str, Any]
+    noise: ArrayLike
+    """The noise variance at each level."""
+
+    def __call__(self, key: Array, draw: Array | None) -> Samples:
+        raise NotImplementedError
+
+    def subset(self, labels: list[str], levels: np.ndarray) -> Self:
+        schemes = {label: self.schemes[label] for label in labels if label in self.schemes}
+        return replace(self, schemes=schemes, noise=np.asarray(self.noise)[levels])
+
+
+class Recorded(Protocol):
+    """Stored inputs. Trial i takes number i modulo their count."""
+
+    shape: tuple[int, ...]
+    checksum: int
+
+    def __len__(self) -> int: ...
+
+    def take(self, numbers: np.ndarray) -> np.ndarray: ...
+
+
+@dataclass(frozen=True)
+class Metric:
+    title: str
+    law: Literal["rate", "share", "positive", "mean", "exact"] = "mean"
+    """How it scatters. A `rate` of errors may rest on a few trials, and so may a `positive`
+    quantity; a `share` of trials is fine at zero; a `mean` is near Gaussian; `exact` is a formula."""
+    axes: tuple[str, ...] = ()
+    """Those after the scheme and the noise level."""
+    tabled: bool = False
+    plotted: bool = False
+    beside: str | None = None
+    """The metric on whose plot it is drawn, as theory or a bound."""
+    alarm: float | None = None
+    """Above this value, the metric's name becomes the status of the scheme's other metrics."""
+
+
+@dataclass(frozen=True)
+class Plan:
+    metrics: Mapping[str, Metric]
+    """The first tabled one that the trial gives decides when a run has converged."""
+    trial: Trial | None = None
+    seed: int = 0
+    draws: Recorded | None = None
+    coords: Mapping[str, np.ndarray] = field(default_factory=dict)
+    exact: Mapping[str, Mapping[str, np.ndarray]] = field(default_factory=dict)
+    """Closed forms, laid out like `Samples`."""
+    rules: Mapping[tuple[str, str], Any] = field(default_factory=dict)
+    """The paper's value for each (label, setting) that can be tuned."""
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()

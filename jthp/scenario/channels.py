@@ -1,0 +1,246 @@
+"""The `[channel]` table."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal, NamedTuple, Self, get_args
+
+from pydantic import BeforeValidator, Field, model_validator
+
+from jthp import limits
+from jthp.scenario.fields import (
+    Count,
+    Decibels,
+    Index,
+    NonNegative,
+    Number,
+    Positive,
+    Problem,
+    Settings,
+    Several,
+    Share,
+    choice,
+    one_or_each,
+    setting,
+)
+
+
+class Size(NamedTuple):
+    users: int
+    antennas: int
+    rx: int = 1
+
+
+class Channel(Settings):
+    """What every channel takes."""
+
+    gains_db: Several[Annotated[Number, Field(ge=-200, le=200)]] | None = setting(
+        "Mean power gain: one value, or one per user.", None
+    )
+    csi_error: NonNegative = setting(
+        "Variance of the estimation error, as a share of the user's mean gain.", 0.0
+    )
+
+    @property
+    def size(self) -> Size | None:
+        """None until a file or a function has been looked at."""
+        return None
+
+    def check(self, size: Size) -> None:
+        one_or_each(self.gains_db, size.users, "users", "gains_db")
+
+
+class Model(Channel):
+    antennas: Count = setting("Antennas of the base station.", le=limits.ANTENNAS)
+    users: Count = setting("Number of users.", le=limits.USERS)
+
+    @property
+    def size(self) -> Size:
+        return Size(self.users, self.antennas, getattr(self, "rx_antennas", 1))
+
+
+class Rayleigh(Model):
+    """Independent complex Gaussian entries."""
+
+    model: Literal["rayleigh"]
+    rx_antennas: Count = setting("Antennas of each user.", 1, le=limits.RX_ANTENNAS)
+
+
+class MmWave(Model):
+    """A few paths between half-wavelength linear arrays."""
+
+    model: Literal["mmwave"]
+    rx_antennas: Count = setting("Antennas of each user.", 1, le=limits.RX_ANTENNAS)
+    paths: Count = setting("Paths per user.", 3, le=1000)
+
+
+class OneRing(Model):
+    """Groups of users, each seen from a linear array within a range of angles."""
+
+    model: Literal["one-ring"]
+    antennas: Count = setting("Antennas of the base station.", le=limits.CORRELATED_ANTENNAS)
+    groups: Count = setting("Equal runs of users that share a covariance.", le=64)
+    angles_deg: Several[Annotated[Number, Field(ge=-360, le=360)]] | None = setting(
+        "Each group's centre, from broadside. Default: Zarei's, evenly round the circle.", None
+    )
+    spread_deg: Annotated[Number, Field(gt=0, le=180)] = setting(
+        "Paths lie within this angle of the centre.", 10.0
+    )
+    spacing: Annotated[Number, Field(gt=0, le=4)] = setting("Antenna spacing, wavelengths.", 0.5)
+    phase: Literal["physical", "linear"] = setting(
+        "Whether the phase across the array follows sin θ or θ.", "physical"
+    )
+
+    def check(self, size: Size) -> None:
+        super().check(size)
+        check_groups(self.groups, size.users, "groups")
+        if self.angles_deg is not None and len(self.angles_deg) != self.groups:
+            raise Problem(f"give one angle for each of the {self.groups} groups", "angles_deg")
+
+
+def check_groups(groups: int, users: int, *key: str) -> None:
+    if users % groups:
+        fitting = ", ".join(str(n) for n in range(1, min(users, 64) + 1) if users % n == 0)
+        raise Problem(f"{users} users do not split into equal groups; use {fitting}", *key)
+
+
+AxisName = Literal["draw", "user", "antenna", "rx", "part", "time", "subcarrier"]
+
+
+def _axis_name(word: Any) -> str:
+    return choice(word.removesuffix("s") if isinstance(word, str) else word, get_args(AxisName))
+
+
+class Span(Settings):
+    """Indices from `start` to `stop`, both included."""
+
+    start: Index = 0
+    stop: Index
+    step: Count = 1
+
+
+def _selection(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return Span.model_validate(value)
+    indices = isinstance(value, list | tuple)
+    for number in value if indices else [value]:
+        whole = isinstance(number, int | float) and not isinstance(number, bool) and number % 1 == 0
+        if not whole or number < (0 if indices else 1):
+            raise Problem("give a count, a list of indices from 0, or a range {start, stop, step}")
+    return tuple(map(int, value)) if indices else int(value)
+
+
+Selection = Annotated[Any, BeforeValidator(_selection)]
+"""A count of the first few, a tuple of indices, or a `Span`."""
+
+
+class File(Channel):
+    """Draws from a file, or from an array passed in Python."""
+
+    model: Literal["file"]
+    path: str | None = setting("The file, relative to the scenario file.", None)
+    variable: str | None = setting("The array, if the file holds several.", None)
+    real: str | None = setting("The array of real parts, in place of `variable`.", None)
+    imag: str | None = setting("The array of imaginary parts.", None)
+    axes: tuple[Annotated[AxisName, BeforeValidator(_axis_name)], ...] | None = setting(
+        "The name of each axis, in the order that the saving program showed.", None
+    )
+    shape: Several[Count] | None = setting("Reshape a text file's table, row by row.", None)
+    users: Selection = setting("The first n, a list of indices from 0, or a range.", None)
+    antennas: Selection = setting("The same, for the base station's antennas.", None)
+    rx_antennas: Selection = setting("The same, for each user's antennas.", None)
+    draws: Selection = setting("The same, for the draws.", None)
+    normalize: Literal["global", "user", "none"] = setting(
+        "Scale to unit mean power overall, for each user in each draw, or not at all.", "global"
+    )
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if (self.real is None) != (self.imag is None) or (self.real and self.variable):
+            raise Problem("give either variable, or both real and imag")
+        for name in get_args(AxisName)[1:]:
+            if self.axes and self.axes.count(name) > 1:
+                raise Problem(f'"{name}" appears twice; only "draw" may be repeated', "axes")
+        if self.real and "part" in (self.axes or ()):
+            raise Problem('real and imag already give the parts; remove "part"', "axes")
+        return self
+
+
+class Custom(Channel):
+    """A function passed in Python. A scenario file cannot supply one."""
+
+    model: Literal["custom"]
+
+
+class Moving(Settings):
+    """What a channel that ages takes."""
+
+    rho: Several[Share] | None = setting(
+        "Correlation from one step to the next: one value, or one per user. Default: 1.", None
+    )
+    speed_kmh: Several[NonNegative] | None = setting(
+        "In place of `rho`: ρ = J0(2π f_d × `step_seconds`).", None
+    )
+    carrier_hz: Positive | None = setting("Carrier frequency, with `speed_kmh`.", None)
+    step_seconds: Positive | None = setting("Duration of a step, with `speed_kmh`.", None)
+
+    @model_validator(mode="after")
+    def _one_way(self) -> Self:
+        physical = (self.speed_kmh, self.carrier_hz, self.step_seconds)
+        if any(value is not None for value in physical) and (None in physical or self.rho):
+            raise Problem("give either rho, or all of speed_kmh, carrier_hz and step_seconds")
+        return self
+
+    def check_motion(self, users: int) -> None:
+        one_or_each(self.rho, users, "users", "channel", "rho")
+        one_or_each(self.speed_kmh, users, "users", "channel", "speed_kmh")
+
+
+class MovingRayleigh(Rayleigh, Moving):
+    """Independent complex Gaussian entries that age."""
+
+    ageing: Literal["ar1", "random-walk"] = setting(
+        "Stationary, or Fang's model (38), whose power grows.", "ar1"
+    )
+
+
+class MovingMmWave(MmWave, Moving):
+    """A few paths whose gains age and whose angles turn."""
+
+    angle_step: Annotated[Number, Field(ge=-4, le=4)] = setting("Radians per step.", 0.0)
+
+
+class MovingFile(File, Moving):
+    """A file whose `time` axis gives the steps. `rho` is only what the receiver assumes."""
+
+
+class MovingCustom(Custom, Moving):
+    """A model passed in Python, with `init`, `step` and `matrix`."""
+
+
+class Multipath(Model):
+    """A tapped delay line with Jakes fading from block to block."""
+
+    model: Literal["multipath"]
+    antennas: Count = setting("Antennas of the base station.", le=limits.CORRELATED_ANTENNAS)
+    profile: Literal["etu", "eva", "epa", "custom"] = setting("3GPP TS 36.104, or your own.", "etu")
+    delays_ns: Several[NonNegative] | None = setting("Your own taps: their delays.", None)
+    powers_db: Several[Decibels] | None = setting("Their powers; the sum is scaled to 1.", None)
+    doppler_hz: NonNegative = setting("Largest Doppler shift.", 0.0)
+    array_size: NonNegative = setting(
+        "Length of the linear array in wavelengths, for J0 correlation; 0 for none.", 0.0
+    )
+
+    @model_validator(mode="before")
+    @classmethod
+    def _own_taps(cls, data: Any) -> Any:
+        return {"profile": "custom", **data} if "delays_ns" in data else data
+
+    @model_validator(mode="after")
+    def _taps_fit(self) -> Self:
+        given = [len(self.delays_ns or ()), len(self.powers_db or ())]
+        if self.profile != "custom" and any(given):
+            raise Problem(
+                'your own taps need profile = "custom", delays_ns and powers_db', "profile"
+            )
+        if self.profile == "custom" and not 0 < given[0] == given[1]:
+            raise Problem("give delays_ns and powers_db, one value each per tap")
+        return self

@@ -1,0 +1,174 @@
+"""The building blocks of the schema: they read values as people write them."""
+
+import math
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Annotated, Any, Literal, TypeVar, get_args, get_origin
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+from pydantic_core import core_schema
+
+from jthp import limits
+from jthp.errors import printable, suggest
+
+T = TypeVar("T")
+
+
+class Problem(ValueError):
+    """A validation failure that belongs to the setting `key`, below the table being checked."""
+
+    def __init__(self, message: str, *key: str) -> None:
+        super().__init__(message)
+        self.key = key
+
+
+def _squeezed(word: str) -> str:
+    return re.sub(r"[\s_-]", "", word.lower())
+
+
+_OTHER_SPELLINGS = {
+    "4qam": "qpsk",
+    "qam4": "qpsk",
+    "qam16": "16qam",
+    "qam64": "64qam",
+    "qam256": "256qam",
+    "pam4": "4pam",
+    "psk8": "8psk",
+    "sgd": "lms",
+}
+
+
+def choice(word: Any, options: tuple[str, ...], *key: str) -> str:
+    """The option that `word` spells, whatever its case, hyphens or spaces."""
+    if isinstance(word, str):
+        squeezed = _squeezed(word)
+        for option in options:
+            if _squeezed(option) == _OTHER_SPELLINGS.get(squeezed, squeezed):
+                return option
+    raise Problem(f"unknown value; {suggest(word, options)}", *key)
+
+
+class Settings(BaseModel):
+    """A table of a scenario."""
+
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False, defer_build=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _known_keys(cls, data: Any) -> Any:
+        if not isinstance(data, Mapping):
+            raise Problem("must be a table")
+        data = dict(data)
+        for name, value in data.items():
+            if name not in cls.model_fields:
+                raise Problem(f"unknown setting; {suggest(name, cls.model_fields)}", str(name))
+            annotation = cls.model_fields[name].annotation
+            if get_origin(annotation) is Literal:
+                data[name] = choice(value, get_args(annotation), name)
+        return data
+
+    def table(self, defaults: bool = True) -> dict[str, Any]:
+        """The settings as plain TOML values, with or without those left at their defaults."""
+
+        def plain(value: Any) -> Any:
+            if isinstance(value, Settings):
+                return value.table(defaults)
+            if isinstance(value, dict):
+                return {name: plain(item) for name, item in value.items()}
+            return [plain(item) for item in value] if isinstance(value, tuple | list) else value
+
+        given = {k: plain(v) for k, v in self if defaults or k in self.model_fields_set}
+        return {name: value for name, value in given.items() if value not in (None, {})}
+
+
+def variants(union: Any, tag: str) -> dict[str, Any]:
+    """The table class for each value of `tag`."""
+    return {
+        value: member
+        for member in get_args(union) or [union]
+        for value in get_args(member.model_fields[tag].annotation)
+    }
+
+
+@dataclass(frozen=True)
+class Tagged:
+    """Annotates a union of tables: the key `tag` says which one it is."""
+
+    tag: str
+    default: str | None = None
+
+    def pick(self, union: Any, data: Any) -> Any:
+        classes = variants(union, self.tag)
+        if not isinstance(data, Mapping):
+            raise Problem(f"must be a table with a key {self.tag}")
+        if (word := data.get(self.tag, self.default)) is None:
+            for name in data:
+                if suggest(name, [self.tag]).endswith("?"):
+                    raise Problem(f"unknown setting; {suggest(name, [self.tag])}", name)
+            raise Problem(f"is missing; {suggest('', classes)}", self.tag)
+        word = choice(word, tuple(classes), self.tag)
+        return classes[word].model_validate({**data, self.tag: word})
+
+    def __get_pydantic_core_schema__(self, source: Any, _: Any) -> core_schema.CoreSchema:
+        return core_schema.no_info_plain_validator_function(lambda data: self.pick(source, data))
+
+
+def _number(value: Any) -> Any:
+    if isinstance(value, bool):
+        raise Problem("must be a number")
+    return value
+
+
+def expand(value: Any) -> Any:
+    """A list from a list, a single value, or a range `{start, stop, step}` with both its ends."""
+    if not isinstance(value, Mapping):
+        return value if isinstance(value, list | tuple) else [value]
+    for name, number in value.items():
+        if name not in ("start", "stop", "step"):
+            raise Problem(f"unknown setting; {suggest(name, ['start', 'stop', 'step'])}", name)
+        if isinstance(number, bool) or not isinstance(number, int | float):
+            raise Problem("must be a number", name)
+    if "start" not in value or "stop" not in value:
+        raise Problem("a range needs a start and a stop, like {start = 0, stop = 20, step = 2}")
+    start, stop, step = value["start"], value["stop"], value.get("step", 1)
+    steps = (stop - start) / step if step else math.nan
+    if not steps >= 0:
+        raise Problem("the step does not lead from start to stop; change its sign or size")
+    if steps >= limits.AXIS_POINTS:
+        raise Problem(f"more than the limit of {limits.AXIS_POINTS:,} values; take a larger step")
+    values = [start + step * index for index in range(math.floor(steps + 1e-9) + 1)]
+    digits = 9 - math.floor(math.log10(abs(step)))
+    return [round(number, digits) for number in values]
+
+
+def _label(text: str) -> str:
+    if not text.strip() or len(text) > limits.LABEL_LENGTH or printable(text, len(text)) != text:
+        raise Problem(f"a label must be 1 to {limits.LABEL_LENGTH} printable characters")
+    return text
+
+
+Number = Annotated[float, BeforeValidator(_number)]
+Whole = Annotated[int, BeforeValidator(_number)]
+Count = Annotated[Whole, Field(ge=1)]
+Index = Annotated[Whole, Field(ge=0)]
+Positive = Annotated[Number, Field(gt=0, le=1e15)]
+NonNegative = Annotated[Number, Field(ge=0, le=1e12)]
+Share = Annotated[Number, Field(ge=0, le=1)]
+Decibels = Annotated[Number, Field(ge=-limits.DECIBELS, le=limits.DECIBELS)]
+Label = Annotated[str, BeforeValidator(lambda text: _label(str(text)))]
+Several = Annotated[
+    tuple[T, ...], BeforeValidator(expand), Field(min_length=1, max_length=limits.AXIS_POINTS)
+]
+"""One value, a list or a range."""
+
+
+def setting(doc: str, default: Any = ..., **bounds: Any) -> Any:
+    """A field with its line in the scenario reference."""
+    return Field(default, description=doc, **bounds)
+
+
+def one_or_each(values: tuple[T, ...] | None, count: int, what: str, *key: str) -> None:
+    """Refuse a list that has neither one entry nor one for each of `count` things."""
+    if values is not None and len(values) not in (1, count):
+        raise Problem(f"has {len(values)} values for {count} {what}; give 1 or {count}", *key)

@@ -1,0 +1,128 @@
+"""From a shipped name, a file or a dictionary to a validated scenario."""
+
+import os
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from jthp import limits
+from jthp.errors import InputError, printable, suggest
+from jthp.scenario import keys
+from jthp.scenario.fields import Tagged
+from jthp.scenario.link import Link
+from jthp.scenario.messages import explained
+from jthp.scenario.study import Scenario, sweep_axes
+from jthp.text_files import read_text
+
+Kind = Link
+Source = Scenario | Mapping[str, Any] | str | os.PathLike[str]
+
+_RIVALS = {("snr_db",): ("ebn0_db",), ("ebn0_db",): ("snr_db",)}
+
+
+def shipped() -> dict[str, Path]:
+    """The file of each shipped scenario: inside the package, or beside it in a checkout."""
+    package = Path(__file__).resolve().parents[1]
+    folder = package / "shipped" if (package / "shipped").is_dir() else package.parent / "scenarios"
+    return {path.stem: path for path in sorted(folder.glob("*.toml"))}
+
+
+def locate(name: str | os.PathLike[str]) -> Path:
+    path, ready = Path(name).expanduser(), shipped()
+    if os.path.isfile(path):
+        return path
+    if str(name) in ready:
+        return ready[str(name)]
+    if os.path.isdir(path):
+        raise InputError(f"{path} is a folder; name a scenario file, such as scenario.toml in it")
+    hint = suggest(path.stem, ready)
+    fix = hint if hint.endswith("?") else "check the path, or see `jthp list`"
+    raise InputError(f"{printable(name)}: no such file or shipped scenario; {fix}")
+
+
+def _parse(path: Path) -> dict[str, Any]:
+    text = read_text(path, limits.SCENARIO_BYTES)
+    try:
+        return tomllib.loads(text)
+    except RecursionError:
+        raise InputError(f"{path} is nested too deeply to be a scenario") from None
+    except ValueError as error:
+        hint = "Text needs straight quotes, lists need [ ], and decimals take a point."
+        if "\\" in text:
+            hint += " Write a path with / or in 'single quotes'."
+        raise InputError(f"{path} is not valid TOML: {error}. {hint}") from None
+
+
+def _plain(value: Any) -> Any:
+    """What a Python caller may pass, such as arrays, ranges and paths, as TOML values."""
+    if isinstance(value, Mapping):
+        return {str(name): _plain(item) for name, item in value.items() if item is not None}
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    if hasattr(value, "tolist"):
+        return value.tolist()
+    if isinstance(value, list | tuple | range):
+        return [_plain(item) for item in value]
+    return value
+
+
+def _anchored(table: dict[str, Any], folder: Path) -> dict[str, Any]:
+    """`table` with its channel file, swept or not, as an absolute path."""
+
+    def absolute(value: Any) -> Any:
+        if isinstance(value, list):
+            return [absolute(item) for item in value]
+        if isinstance(value, str):
+            return os.path.abspath(folder / os.path.expanduser(value))
+        return value
+
+    for key in (("channel", "path"), ("sweep", "channel.path"), ("sweep", "channel", "path")):
+        if (value := keys.lookup(table, key)) is not None:
+            table = keys.assign(table, key, absolute(value))
+    return table
+
+
+def _override(table: dict[str, Any], name: str, value: Any) -> dict[str, Any]:
+    """Set one key. That also ends a sweep over it, which would otherwise win."""
+    key = keys.parse(name)
+    if "sweep" in table:
+        with explained(table):
+            table = keys.assign(table, ("sweep",), sweep_axes(table["sweep"]))
+        table = keys.assign(table, ("sweep", keys.spell(key)), None)
+    if key[0] == "sweep" and key[2:]:
+        key = ("sweep", keys.spell(key[1:]))
+    if key in _RIVALS:
+        table = keys.assign(table, _RIVALS[key], None)
+    return keys.assign(table, key, _plain(value))
+
+
+def read(source: Source, overrides: Mapping[str, Any] | None = None) -> dict[str, Any]:
+    """The scenario's table, not yet validated."""
+    if isinstance(source, Scenario):
+        table = source.table(defaults=False)
+    elif isinstance(source, Mapping):
+        table = _plain(source)
+    elif isinstance(source, str | os.PathLike):
+        path = locate(source)
+        table = _anchored(_parse(path), path.parent)
+    else:
+        raise InputError(f"a scenario is a name, a path or a dict, not {type(source).__name__}")
+    for name, value in (overrides or {}).items():
+        table = _override(table, name, value)
+    return _anchored(table, Path())
+
+
+def load(source: Source, overrides: Mapping[str, Any] | None = None) -> Scenario:
+    """Read and check a scenario: a shipped name, a TOML file, or a dict of the same shape.
+
+    `overrides` maps dotted keys to new values, as `--set` does; None removes a setting. Every
+    point of the sweep is checked. Raises `InputError`.
+    """
+    table = read(source, overrides)
+    with explained(table):
+        scenario: Scenario = Tagged("kind", "link").pick(Kind, table)
+    if scenario.sweep:
+        for _ in scenario.points():
+            pass
+    return scenario

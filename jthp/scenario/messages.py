@@ -1,0 +1,70 @@
+"""Validation failures as short messages that name the setting, its value and the fix."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+from pydantic import ValidationError
+
+from jthp.errors import InputError, printable
+from jthp.scenario import keys
+from jthp.scenario.fields import Problem
+
+_WORDING = {
+    "missing": "is missing; add it",
+    "greater_than": "must be above {gt:,g}",
+    "greater_than_equal": "must be at least {ge:,g}",
+    "less_than": "must be below {lt:,g}",
+    "less_than_equal": "must be at most {le:,.15g}",
+    "int_from_float": "must be a whole number",
+    "int_parsing": "must be a whole number, without quotes",
+    "int_parsing_size": "is too large",
+    "int_type": "must be one whole number; to try several, use [sweep]",
+    "float_parsing": "must be a number, without quotes or a unit",
+    "float_type": "must be one number; to try several, use [sweep]",
+    "finite_number": "must be a finite number",
+    "bool_parsing": "must be true or false",
+    "bool_type": "must be true or false",
+    "string_type": "must be text in quotes",
+    "tuple_type": "must be a list in square brackets",
+    "too_short": "needs at least {min_length} value(s)",
+    "too_long": "takes at most {max_length:,} values",
+}
+
+
+def _line(table: Any, location: tuple[str | int, ...], message: str) -> str:
+    shown, value = [], table
+    for name in location:
+        if isinstance(name, int) and not isinstance(value, list | tuple):
+            continue  # a single value that was read as a list of one
+        if name == "[key]":
+            break
+        shown.append(name)
+        if isinstance(value, Mapping):
+            value = value.get(name)
+        else:
+            value = value[name] if isinstance(name, int) and name < len(value) else None
+    plain = value is not None and not isinstance(value, Mapping)
+    given = f" = {printable(keys.as_text(value), 60)}" if plain else ""
+    return f"{printable(keys.spell(shown))}{given}: {message}" if shown else message
+
+
+def _lines(table: Any, failure: ValidationError) -> Iterator[str]:
+    for error in failure.errors(include_url=False):
+        context = error.get("ctx", {})
+        if cause := context.get("error"):
+            yield _line(table, (*error["loc"], *getattr(cause, "key", ())), str(cause))
+        elif error["type"] != "too_short" or not error["input"]:  # else its items have failed
+            wording = _WORDING.get(error["type"])
+            yield _line(table, error["loc"], wording.format(**context) if wording else error["msg"])
+
+
+@contextmanager
+def explained(table: Mapping[str, Any]) -> Iterator[None]:
+    """Turn a failure to validate `table` into an `InputError`."""
+    try:
+        yield
+    except Problem as problem:
+        raise InputError(_line(table, problem.key, str(problem))) from None
+    except ValidationError as failure:
+        raise InputError("\n".join(list(dict.fromkeys(_lines(table, failure)))[:5])) from None

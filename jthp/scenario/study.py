@@ -1,0 +1,258 @@
+"""What every kind of scenario shares: stopping, sweeping, tuning and plotting."""
+
+import itertools
+import math
+from collections.abc import Iterator, Mapping
+from typing import Annotated, Any, ClassVar, Literal, Self
+
+import tomli_w
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
+
+from jthp import limits
+from jthp.errors import InputError, suggest
+from jthp.scenario import keys
+from jthp.scenario.channels import Size
+from jthp.scenario.fields import (
+    Count,
+    Decibels,
+    Index,
+    Number,
+    Positive,
+    Problem,
+    Settings,
+    Several,
+    expand,
+    setting,
+)
+from jthp.scenario.messages import explained
+
+SQUARE_QAM = ("qpsk", "16qam", "64qam", "256qam")
+_FIXED = ("kind", "description", "dtype", "snr_db", "ebn0_db", "stop", "sweep", "tune", "plot")
+
+
+class Stop(Settings):
+    """When a run ends: at the first of these."""
+
+    trials: Count | None = setting(
+        "The most trials to run. Default: one pass over a file; otherwise 1,000, or 10⁶ with "
+        "`rel_error`, or no limit with `seconds`.",
+        None,
+        le=limits.TRIALS,
+    )
+    rel_error: Annotated[Number, Field(gt=0, lt=1)] | None = setting(
+        "End each point once its interval is within this share of its value.", None
+    )
+    metric: str | None = setting("The metric for `rel_error`. Default: the table's first.", None)
+    seconds: Positive | None = setting("End after this long, compilation included.", None)
+
+
+def _ordered(window: tuple[int, int]) -> tuple[int, int]:
+    if window[0] > window[1]:
+        raise Problem("give the first step, then the last")
+    return window
+
+
+Window = Annotated[tuple[Index, Index], AfterValidator(_ordered)]
+
+
+class Tune(Settings):
+    """What `jthp tune` does."""
+
+    objective: Literal["mse", "ber", "residual"] = setting("What to minimise.")
+    parameters: Several[str] = setting("Dotted keys, such as `schemes.rls.forgetting`.")
+    window: Window | None = setting("First and last step to average. Default: `window`.", None)
+    iterations: Count = setting("Gradient steps.", 100, le=100_000)
+    batch: Count = setting("Fresh trials per gradient step.", 8, le=65_536)
+    learning_rate: Positive = setting("Adam's first step, on a logarithmic scale.", 0.2, le=10)
+    validation: Count = setting("Unseen trials for the final comparison.", 200, le=10**9)
+
+
+class Plot(Settings):
+    """How the plots are drawn."""
+
+    x: str | None = setting("The axis to plot against, such as `snr_db` or a swept key.", None)
+
+
+def _is_range(value: Mapping[str, Any]) -> bool:
+    return "start" in value and "stop" in value
+
+
+def sweep_axes(table: Any, prefix: keys.Key = ()) -> dict[str, list[Any]]:
+    """The values of each swept key. An unquoted dotted key reaches here as nested tables."""
+    if not isinstance(table, Mapping):
+        raise Problem('must be a table, like "channel.users" = [8, 16]', "sweep")
+    axes = {}
+    for name, values in table.items():
+        key = (*prefix, name) if prefix else keys.parse(name)
+        if isinstance(values, Mapping) and not _is_range(values):
+            axes |= sweep_axes(values, key)
+            continue
+        spelled = keys.spell(key)
+        if key[0] in _FIXED:
+            fix = "give it a list outside [sweep]" if key[0].endswith("_db") else "run it twice"
+            raise Problem(f"{key[0]} cannot be swept; {fix}", "sweep", spelled)
+        try:
+            axes[spelled] = listed = list(expand(values))
+        except Problem as problem:
+            raise Problem(str(problem), "sweep", spelled) from None
+        if not listed or len({keys.as_text(value) for value in listed}) < len(listed):
+            raise Problem("give at least one value, and none twice", "sweep", spelled)
+        if len({frozenset(value) if isinstance(value, dict) else None for value in listed}) > 1:
+            raise Problem("tables swept together must all set the same keys", "sweep", spelled)
+    if (points := math.prod(map(len, axes.values()))) > limits.SWEEP_POINTS:
+        raise Problem(f"{points:,} points are over the limit of {limits.SWEEP_POINTS:,}", "sweep")
+    return axes
+
+
+def _at(table: dict[str, Any], key: keys.Key, value: Any) -> dict[str, Any]:
+    """`table` at one value of a sweep. A swept table sets its own keys and leaves the others."""
+    if not isinstance(value, dict) or _is_range(value):
+        return keys.assign(table, key, value)
+    for name, inner in value.items():
+        table = _at(table, (*key, name), inner)
+    return table
+
+
+class Scenario(Settings):
+    """A validated study. Make one with `jthp.load`."""
+
+    kind: str
+    description: str | None = setting("One line, shown by `jthp list`.", None)
+    sweep: dict[str, list[Any]] = setting("Settings that become axes of the result.", {})
+    plot: Plot = setting("How the plots are drawn.", Plot.model_construct())
+
+    @model_validator(mode="before")
+    @classmethod
+    def _first_point(cls, data: Any) -> Any:
+        """A swept setting needs no value of its own: it takes the sweep's first."""
+        if "sweep" not in data:
+            return data
+        data = {**data, "sweep": sweep_axes(data["sweep"])}
+        for name, values in data["sweep"].items():
+            key = keys.parse(name)
+            if key[0] == "schemes" and key[1:] and keys.lookup(data, key[:2]) is None:
+                known = suggest(key[1], data.get("schemes", {}))
+                raise Problem(f"there is no such scheme; {known}", "sweep", name)
+            data = _at(data, key, values[0])
+        return data
+
+    def points(self) -> Iterator[Self]:
+        """One scenario for each point of the sweep, the last axis running fastest."""
+        base = {name: value for name, value in self.table(False).items() if name != "sweep"}
+        axes = [keys.parse(name) for name in self.sweep]
+        for values in itertools.product(*self.sweep.values()):
+            table = base
+            for key, value in zip(axes, values, strict=True):
+                table = _at(table, key, value)
+            with explained(table):
+                point = type(self).model_validate(table)
+            yield point
+
+    def resolved(self) -> dict[str, Any]:
+        """Every setting, defaults included, as a table that loads to this scenario again."""
+        # Defaults belong to one type of scheme or channel, so they cannot follow a sweep of types.
+        swept = keys.as_text(self.sweep)
+        return self.table(defaults=not any(tag in swept for tag in ("type", "model")))
+
+    def to_toml(self) -> str:
+        return tomli_w.dumps(self.resolved())
+
+
+def _distinct(values: tuple[float, ...]) -> tuple[float, ...]:
+    if len(set(values)) < len(values) or len(values) > limits.SNR_POINTS:
+        raise Problem(f"give at most {limits.SNR_POINTS:,} values, and none twice")
+    return values
+
+
+Levels = Annotated[Several[Decibels], AfterValidator(_distinct)]
+
+
+def _some_schemes(schemes: Any) -> Any:
+    if not isinstance(schemes, Mapping) or not 0 < len(schemes) <= limits.SCHEMES:
+        raise Problem(f"give 1 to {limits.SCHEMES} tables like [schemes.NAME], each with a type")
+    return schemes
+
+
+SOME_SCHEMES = BeforeValidator(_some_schemes)
+
+
+class Simulation(Scenario):
+    """A study made of random trials."""
+
+    objectives: ClassVar[dict[str, str]] = {}
+    """The metric behind each objective of `[tune]`."""
+
+    seed: Index = setting("Trial i depends on the seed and on i alone.", 0, lt=2**64)
+    dtype: Literal["complex64", "complex128"] = setting("Working precision.", "complex64")
+    modulation: Literal["bpsk", "4pam", "qpsk", "8psk", "16qam", "64qam", "256qam"] = setting(
+        "The constellation.", "16qam"
+    )
+    snr_db: Levels | None = setting("One value, a list, or `{start, stop, step}`.", None)
+    ebn0_db: Levels | None = setting("In place of `snr_db`.", None)
+    noise: Literal["sampled", "integrated"] = setting(
+        "Draw the noise, or average the exact error probability over it.", "sampled"
+    )
+    channel: Any
+    schemes: dict[str, Any]
+    stop: Stop = setting("When the run ends.", Stop.model_construct())
+    tune: Tune | None = setting("What `jthp tune` does.", None)
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if (self.snr_db is None) == (self.ebn0_db is None):
+            raise Problem("give either snr_db or ebn0_db, like snr_db = [0, 10, 20]", "snr_db")
+        if self.noise == "integrated" and self.modulation == "8psk":
+            raise Problem('needs QAM or PAM, not 8psk; use "sampled"', "noise")
+        if self.channel.size:
+            self._check_all(self.channel.size)
+        return self
+
+    def _check_all(self, size: Size) -> None:
+        try:
+            self.channel.check(size)
+        except Problem as problem:
+            raise Problem(str(problem), "channel", *problem.key) from None
+        self.check(size)
+
+    def check(self, size: Size) -> None:
+        """Raise a `Problem` if the settings do not fit together at this size."""
+
+    def fit(self, size: Size) -> None:
+        """Check the settings against a channel whose size has only now become known."""
+        if size.users > limits.USERS or size.antennas > limits.ANTENNAS:
+            raise InputError(
+                f"channel: {size.users:,} users and {size.antennas:,} antennas are over the limits "
+                f"of {limits.USERS:,} and {limits.ANTENNAS:,}; check the axes, or select fewer"
+            )
+        with explained(self.table()):
+            self._check_all(size)
+
+    def need_square_qam(self, *key: str) -> None:
+        if self.modulation not in SQUARE_QAM:
+            raise Problem(
+                f"THP needs square QAM, not {self.modulation}; "
+                f"set modulation to one of {', '.join(SQUARE_QAM)}",
+                *key,
+            )
+
+    @property
+    def snr_axis(self) -> tuple[str, tuple[float, ...]]:
+        return ("snr_db", self.snr_db) if self.snr_db else ("ebn0_db", self.ebn0_db or ())
+
+
+def need_antennas(streams: int, antennas: int, *key: str, fix: str = "") -> None:
+    if streams > antennas:
+        raise Problem(
+            f"cannot serve {streams} users or streams with {antennas} antennas; "
+            f"use at most {antennas} or add antennas{fix}",
+            *key,
+        )
+
+
+def need_room(streams: int, symbols: int, *key: str) -> None:
+    if streams * symbols > limits.SYMBOLS_PER_TRIAL:
+        raise Problem(
+            f"{streams:,} streams × {symbols:,} symbols are over the limit of "
+            f"{limits.SYMBOLS_PER_TRIAL:,} per trial; use fewer, and more trials",
+            *key,
+        )

@@ -1,0 +1,5 @@
+"""Pure JAX kernels for massive-MIMO precoding and channel tracking.
+
+Each kernel is written for one channel draw, `h[user, antenna]`, and works under `jit`, `vmap`,
+`scan` and `grad`. Sizes and switches are static; numbers are traced.
+"""

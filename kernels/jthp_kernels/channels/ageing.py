@@ -1,0 +1,56 @@
+"""One step of a Gauss-Markov process."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+from scipy.special import j0
+
+from jthp_kernels import random
+from jthp_kernels.planar import Planar
+from jthp_kernels.pytree import pytree
+
+_LIGHT = 299_792_458.0
+
+
+def doppler_hz(speed_kmh: float | np.ndarray, carrier_hz: float) -> np.ndarray:
+    return np.asarray(speed_kmh) / 3.6 * carrier_hz / _LIGHT
+
+
+def jakes(doppler: float | np.ndarray, seconds: float | np.ndarray) -> np.ndarray:
+    """The correlation `J0(2π f_d t)`, on the host: 1 − ρ can be below single precision."""
+    return j0(2 * np.pi * np.asarray(doppler) * seconds)
+
+
+@pytree
+class Ageing:
+    """`h ← (1 − decay) h + innovation · z`. Each number is a scalar or one per user.
+
+    Storing 1 − ρ, not ρ, keeps slow ageing accurate in single precision.
+    """
+
+    decay: ArrayLike
+    innovation: ArrayLike
+
+    @classmethod
+    def stationary(cls, rho: float | np.ndarray) -> "Ageing":
+        """AR(1), which keeps the power at 1 (Chopra et al., (18))."""
+        rho = np.asarray(rho, float)
+        return cls(1 - rho, np.sqrt((1 - rho) * (1 + rho)))
+
+    @classmethod
+    def random_walk(cls, rho: float | np.ndarray) -> "Ageing":
+        """Fang et al., (38): the power grows by 2 (1 − ρ) with each step."""
+        rho = np.asarray(rho, float)
+        return cls(0 * rho, np.sqrt(2 * (1 - rho)))
+
+    def predict(self, h: Planar) -> Planar:
+        """The mean of the next `h[user, ...]`."""
+        return h - h * _per_user(self.decay, h)
+
+    def step(self, key: Array, h: Planar) -> Planar:
+        return self.predict(h) + random.normal(key, h.shape) * _per_user(self.innovation, h)
+
+
+def _per_user(value: ArrayLike, h: Planar) -> Array:
+    return jnp.asarray(value, h.real.dtype).reshape(-1, *[1] * (h.real.ndim - 1))

@@ -1,0 +1,52 @@
+"""A few paths between half-wavelength linear arrays (Fang et al., (44) and (45))."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jthp_kernels import random
+from jthp_kernels.channels.ageing import Ageing
+from jthp_kernels.planar import Planar
+from jthp_kernels.pytree import pytree, static
+
+
+class Paths(NamedTuple):
+    """Each `[users, paths]`."""
+
+    gain: Planar
+    departure: Array
+    arrival: Array
+
+
+def _steering(angle: Array, elements: int) -> Planar:
+    phase = jnp.pi * jnp.sin(angle)[..., None] * jnp.arange(elements)
+    return Planar(jnp.cos(phase), jnp.sin(phase))
+
+
+@pytree
+class MmWave:
+    """Gaussian path gains and uniform angles. A step ages the gains and turns every angle."""
+
+    users: int = static()
+    antennas: int = static()
+    rx: int = static(default=1)
+    paths: int = static(default=3)
+    angle_step: ArrayLike = 0.0
+    """Radians per step."""
+
+    def init(self, key: Array) -> Paths:
+        gains, angles = random.streams(key, 2)
+        shape = (self.users, self.paths)
+        departure, arrival = jnp.pi * (2 * random.uniform(angles, (2, *shape)) - 1)
+        return Paths(random.normal(gains, shape), departure, arrival)
+
+    def step(self, key: Array, state: Paths, ageing: Ageing) -> Paths:
+        gain = ageing.step(key, state.gain)
+        return Paths(gain, state.departure + self.angle_step, state.arrival + self.angle_step)
+
+    def matrix(self, state: Paths) -> Planar:
+        received = _steering(state.arrival, self.rx) * state.gain.conj()[..., None]
+        h = received.T @ _steering(state.departure, self.antennas).conj()
+        return h.reshape(-1, self.antennas) * self.paths**-0.5

@@ -1,0 +1,75 @@
+"""The factors of a channel, and the outcome of an operation on them."""
+
+import enum
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import Bool, Complex
+
+from jthp_kernels.planar import Planar, concatenate
+from jthp_kernels.pytree import pytree, static
+
+
+class Status(enum.IntEnum):
+    """Why an operation was refused. A refused update returns the factors unchanged."""
+
+    DONE = 0
+    DEPENDENT = 1
+    """A user's channel is zero, not finite, or a combination of the others'. Drop that user."""
+    FULL = 2
+    """There is no room. Raise the capacity; there can be no more users than antennas."""
+    BAD_POSITION = 3
+    """Users arrive at positions 0 to `count`, and leave from 0 to `count` − 1."""
+
+
+@pytree
+class Factors:
+    """`l[:count, :count] @ q[:count]` is the channel.
+
+    `l` is lower triangular with a real positive diagonal, and `q` has orthonormal rows. Both are
+    zero beyond `count`, except that a `complete` `q` is a full unitary matrix.
+    """
+
+    rows: Planar
+    """`[lᴴ | q]`. A Givens rotation acts on two neighbouring rows of it."""
+    count: Array
+    complete: bool = static(default=False)
+
+    @classmethod
+    def of(cls, l: Planar, q: Planar, count: ArrayLike, complete: bool = False) -> "Factors":
+        return cls(concatenate([l.H, q], axis=-1), jnp.asarray(count, jnp.int32), complete)
+
+    @property
+    def capacity(self) -> int:
+        return self.rows.shape[-2]
+
+    @property
+    def antennas(self) -> int:
+        return self.rows.shape[-1] - self.capacity
+
+    @property
+    def parts(self) -> tuple[Planar, Planar]:
+        """`l` and `q`, split."""
+        return self.rows[..., : self.capacity].H, self.rows[..., self.capacity :]
+
+    @property
+    def l(self) -> Complex[Array, "*batch capacity capacity"]:
+        return self.parts[0].join()
+
+    @property
+    def q(self) -> Complex[Array, "*batch capacity antennas"]:
+        return self.parts[1].join()
+
+    @property
+    def active(self) -> Bool[Array, "*batch capacity"]:
+        return jnp.arange(self.capacity) < self.count[..., None]
+
+    @property
+    def diagonal(self) -> Array:
+        """The diagonal of `l`. It is exactly zero for a dependent user."""
+        return jnp.diagonal(self.parts[0].real, axis1=-2, axis2=-1)
+
+    @property
+    def independent(self) -> Bool[Array, "*batch"]:
+        return jnp.all((self.diagonal > 0) | ~self.active, axis=-1)

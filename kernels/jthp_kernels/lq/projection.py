@@ -1,0 +1,63 @@
+"""`l` and products with `qᴴ`, without forming `q`: the fast route of the link pipeline."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jthp_kernels.lq.gram_schmidt import gram_schmidt
+from jthp_kernels.planar import Planar, concatenate, outer, reciprocal, root
+
+_SAFE_SHARE = 0.05
+"""The Gram matrix is trusted while every user keeps this share of its power to itself."""
+_SAFE_POWER = 1e15
+
+
+def _careful(h: Planar, others: Planar) -> Planar:
+    l, q = gram_schmidt(h)
+    return concatenate([l, others @ q.H]) if others.shape[0] else l
+
+
+def _from_gram(h: Planar, others: Planar) -> tuple[Planar, Array]:
+    """Cholesky elimination of `h [h; others]ᴴ`, and whether its result can be trusted."""
+    users = h.shape[0]
+    gram = h @ concatenate([h, others]).H
+    index = jnp.arange(users)
+
+    def pivot(rows: Planar, j: Array) -> tuple[Planar, Planar, Planar]:
+        row = rows[j]
+        return rows, row, row[:users].conj() * jnp.where(index > j, 1 / row.real[j], 0)
+
+    def step(carry: tuple[Planar, Planar, Planar], j: Array) -> tuple[tuple, None]:
+        rows, row, multipliers = carry
+        return pivot(rows - outer(multipliers, row), j), None
+
+    rows = lax.scan(step, pivot(gram, index[0]), index[1:])[0][0]
+    own, power = jnp.diagonal(rows.real), jnp.diagonal(gram.real)
+    trusted = (own > _SAFE_SHARE * power) & (power > 1 / _SAFE_POWER) & (power < _SAFE_POWER)
+    scaled = rows * reciprocal(root(own))[:, None]
+    return Planar(jnp.triu(scaled.real), jnp.triu(scaled.imag, 1)).H, trusted.all()
+
+
+@jax.custom_jvp
+def _guarded(h: Planar, others: Planar) -> Planar:
+    # Under vmap a `cond` runs both branches always, and a loop only if some draw enters it.
+    return lax.while_loop(
+        lambda state: ~state[1],
+        lambda state: (_careful(h, others), jnp.array(True)),
+        _from_gram(h, others),
+    )[0]
+
+
+_guarded.defjvp(lambda primals, tangents: jax.jvp(_careful, primals, tangents))
+
+
+def project(h: Planar, others: Planar | None = None) -> tuple[Planar, Planar]:
+    """For `h = l q`, give `l` and `others @ qᴴ`. A dependent user has a zero diagonal in `l`.
+
+    The Gram matrix is several times faster than Gram-Schmidt but squares the condition number,
+    so a draw whose users are nearly dependent, or extremely scaled, is done again with care.
+    """
+    users, antennas = h.shape
+    route = _guarded if 4 * users <= 3 * antennas else _careful
+    stacked = route(h, h[:0] if others is None else others)
+    return stacked[:users], stacked[users:]

@@ -1,0 +1,136 @@
+"""Arrivals, departures and moves of users, each at O(users × antennas) (Fang et al.)."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+from jaxtyping import Num
+
+from jthp_kernels.lq.factors import Factors, Status
+from jthp_kernels.lq.givens import clear_subdiagonal, gather_up
+from jthp_kernels.lq.gram_schmidt import dependence_floor, orthogonalize
+from jthp_kernels.planar import Planar, norm, reciprocal, split
+from jthp_kernels.pytree import select
+
+
+def _vector(values: ArrayLike, length: int, like: Planar, name: str) -> tuple[Planar, Array]:
+    """`values` at the factors' precision, or zeros if they are not finite, and which it is."""
+    if jnp.shape(values) != (length,):
+        raise ValueError(f"{name} must have shape ({length},), not {jnp.shape(values)}")
+    finite = jnp.isfinite(values).all()
+    return split(jnp.where(finite, values, 0)).map(
+        lambda part: part.astype(like.real.dtype)
+    ), finite
+
+
+def _expand(factors: Factors, rows: Planar, row: Planar) -> tuple[Planar, Planar, Array]:
+    """Express `row` in the `q` part of `rows`, adding a direction if `q` is thin.
+
+    Returns the rows, the column that `row` adds to `lᴴ`, and whether `row` is independent.
+    """
+    index, q = jnp.arange(rows.shape[0]), rows[:, factors.capacity :]
+    if factors.complete:
+        column = q @ row.conj()
+        beyond = norm(column * (index >= factors.count))[0]
+        last = norm(column[-1:])
+        phase = select(last > 0, column[-1:].conj() * reciprocal(last), split(jnp.ones_like(last)))
+        independent = beyond > dependence_floor(beyond.dtype) * norm(row)[0]
+        return rows.set(-1, rows[-1] * phase), column.set(-1, split(last[0])), independent
+    coefficients, length, direction = orthogonalize(q, row)
+    new = index == factors.count
+    direction = direction.map(lambda part: jnp.pad(part, (factors.capacity, 0)))
+    column = select(new, split(length), coefficients.conj())
+    return select(new[:, None], direction[None], rows), column, length > 0
+
+
+def _without_spare(factors: Factors, rows: Planar, count: Array) -> Factors:
+    """After a sweep that left row `count` over: a thin `q` drops it."""
+    if not factors.complete:
+        rows = rows * (jnp.arange(rows.shape[0]) < count)[:, None]
+    return replace(factors, rows=rows, count=count)
+
+
+def insert(
+    factors: Factors, row: Num[ArrayLike, " antennas"], position: ArrayLike
+) -> tuple[Factors, Array]:
+    """Add a user with the channel `row` before user `position` (Algorithm 1)."""
+    capacity, count = factors.capacity, factors.count
+    arrival, _ = _vector(row, factors.antennas, factors.rows, "row")
+    rows, column, independent = _expand(factors, factors.rows, arrival)
+    status = jnp.where(independent, Status.DONE, Status.DEPENDENT)
+    status = jnp.where(count < min(capacity, factors.antennas), status, Status.FULL)
+    status = jnp.where((0 <= position) & (position <= count), status, Status.BAD_POSITION)
+
+    rows, length = gather_up(rows, column, jnp.asarray(position))
+    index, columns = jnp.arange(capacity), jnp.arange(rows.shape[1])
+    column = select(index == position, split(length), column * (index < position))
+    later = (columns > position) & (columns < capacity)
+    rows = select(later, rows.map(lambda part: jnp.pad(part[:, :-1], ((0, 0), (1, 0)))), rows)
+    rows = select(columns == position, column[:, None], rows)
+    return select(
+        status == Status.DONE, replace(factors, rows=rows, count=count + 1), factors
+    ), status
+
+
+def delete(factors: Factors, position: ArrayLike) -> tuple[Factors, Array]:
+    """Remove user `position` (Algorithm 2)."""
+    capacity, rows = factors.capacity, factors.rows
+    done = (0 <= position) & (position < factors.count)
+    columns = jnp.arange(rows.shape[1])
+    later = done & (columns >= position) & (columns < capacity)
+    shifted = rows.map(lambda part: jnp.pad(part[:, 1:], ((0, 0), (0, 1)))) * (
+        columns != capacity - 1
+    )
+    rows = clear_subdiagonal(select(later, shifted, rows))
+    status = jnp.where(done, Status.DONE, Status.BAD_POSITION)
+    return _without_spare(factors, rows, factors.count - done), status
+
+
+def _all_or_nothing(
+    factors: Factors, times: int, operation: Callable[[Factors, Array], tuple[Factors, Array]]
+) -> tuple[Factors, Array]:
+    changed, statuses = lax.scan(operation, factors, jnp.arange(times))
+    status = statuses[jnp.argmax(statuses != Status.DONE)]
+    return select(status == Status.DONE, changed, factors), status
+
+
+def insert_block(
+    factors: Factors, rows: Num[ArrayLike, "streams antennas"], position: ArrayLike
+) -> tuple[Factors, Array]:
+    """Add neighbouring rows, such as the antennas of several users: all of them or none.
+
+    On thin factors this is the iterative Algorithm 4. On `complete` ones it is the direct
+    Algorithm 3, which rotates the full `q` and needs no Gram-Schmidt step.
+    """
+    block = jnp.asarray(rows)
+    return _all_or_nothing(factors, len(block), lambda f, k: insert(f, block[k], position + k))
+
+
+def delete_block(factors: Factors, position: ArrayLike, size: int) -> tuple[Factors, Array]:
+    """Remove `size` neighbouring rows: all of them or none (Algorithm 5, by its Remark 2)."""
+    return _all_or_nothing(factors, size, lambda f, _: delete(f, position))
+
+
+def update(
+    factors: Factors, u: Num[ArrayLike, " capacity"], v: Num[ArrayLike, " antennas"]
+) -> tuple[Factors, Array]:
+    """The factors of `h + outer(u, v)`. Entries of `u` beyond the count are ignored.
+
+    One sweep gathers `v` into the first row of `q`, where the change touches one column of `l`.
+    A second sweep makes `l` triangular again.
+    """
+    capacity = factors.capacity
+    left, left_finite = _vector(u, capacity, factors.rows, "u")
+    right, right_finite = _vector(v, factors.antennas, factors.rows, "v")
+    rows = factors.rows.map(lambda part: jnp.pad(part, ((0, 1), (0, 0))))
+    rows, length = gather_up(*_expand(factors, rows, right)[:2], jnp.int32(0))
+    change = left.conj() * jnp.where(factors.active, length, 0)
+    first = rows[0] + change.map(lambda part: jnp.pad(part, (0, factors.antennas)))
+    moved = _without_spare(factors, clear_subdiagonal(rows.set(0, first))[:capacity], factors.count)
+
+    size = norm(factors.parts[0], axis=1)[:, 0] + norm(change[:, None], axis=1)[:, 0]
+    clear = (moved.diagonal > dependence_floor(size.dtype) * size) | ~factors.active
+    done = clear.all() & left_finite & right_finite
+    return select(done, moved, factors), jnp.where(done, Status.DONE, Status.DEPENDENT)

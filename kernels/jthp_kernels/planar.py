@@ -1,0 +1,131 @@
+"""Complex arrays held as two real ones.
+
+XLA vectorises real arithmetic far better than interleaved complex arithmetic, so hot loops work on
+`Planar` values. Converting costs nothing where one kernel's result feeds the next: the compiler
+cancels a `join` against the following `split`.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jthp_kernels.pytree import pytree
+
+
+def _dot(a: Array, b: Array) -> Array:
+    # The default would be TF32 on a GPU and bfloat16 on a TPU.
+    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+
+
+@pytree
+class Planar:
+    """A complex array, with the operators of one. An operand that is not `Planar` is real."""
+
+    real: Array
+    imag: Array
+
+    def join(self) -> Array:
+        return lax.complex(self.real, self.imag)
+
+    def map(self, function: Callable[[Array], Array]) -> "Planar":
+        """Apply `function` to each part."""
+        return Planar(function(self.real), function(self.imag))
+
+    def conj(self) -> "Planar":
+        return Planar(self.real, -self.imag)
+
+    def power(self) -> Array:
+        """|z|², entry by entry."""
+        return self.real**2 + self.imag**2
+
+    def peak(self, axis: int | None = None) -> Array:
+        """The largest part along `axis`, or 1 where all are zero: a safe scale before squaring."""
+        largest = jnp.maximum(abs(self.real), abs(self.imag)).max(axis, keepdims=True, initial=0)
+        return lax.stop_gradient(jnp.where(largest > 0, largest, 1))
+
+    def sum(self, axis: int) -> "Planar":
+        return self.map(lambda part: part.sum(axis))
+
+    def reshape(self, *shape: int) -> "Planar":
+        return self.map(lambda part: part.reshape(shape))
+
+    def set(self, index: Any, value: "Planar") -> "Planar":
+        return Planar(self.real.at[index].set(value.real), self.imag.at[index].set(value.imag))
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.real.shape
+
+    @property
+    def T(self) -> "Planar":
+        return self.map(jnp.matrix_transpose)
+
+    @property
+    def H(self) -> "Planar":
+        return self.T.conj()
+
+    def __getitem__(self, index: Any) -> "Planar":
+        return self.map(lambda part: part[index])
+
+    def __add__(self, other: "Planar") -> "Planar":
+        return Planar(self.real + other.real, self.imag + other.imag)
+
+    def __sub__(self, other: "Planar") -> "Planar":
+        return Planar(self.real - other.real, self.imag - other.imag)
+
+    def __mul__(self, other: "Planar | ArrayLike") -> "Planar":
+        return self._product(jnp.multiply, other)
+
+    def __matmul__(self, other: "Planar | ArrayLike") -> "Planar":
+        return self._product(_dot, other)
+
+    def __truediv__(self, divisor: ArrayLike) -> "Planar":
+        return self.map(lambda part: part / divisor)
+
+    def _product(self, times: Callable[[Any, Any], Array], other: "Planar | ArrayLike") -> "Planar":
+        if not isinstance(other, Planar):
+            return self.map(lambda part: times(part, other))
+        return Planar(
+            times(self.real, other.real) - times(self.imag, other.imag),
+            times(self.real, other.imag) + times(self.imag, other.real),
+        )
+
+
+def split(z: ArrayLike) -> Planar:
+    """The parts of a complex, real or integer array."""
+    real = jnp.real(z)
+    dtype = real.dtype if jnp.issubdtype(real.dtype, jnp.floating) else float
+    return Planar(real.astype(dtype), jnp.imag(z).astype(dtype))
+
+
+def concatenate(arrays: Sequence[Planar], axis: int = 0) -> Planar:
+    return jax.tree.map(lambda *parts: jnp.concatenate(parts, axis), *arrays)
+
+
+def outer(a: Planar, b: Planar) -> Planar:
+    return a[:, None] * b[None, :]
+
+
+def matmul(a: ArrayLike, b: ArrayLike) -> Array:
+    """`a @ b` for complex arrays, by real products at full precision."""
+    return (split(a) @ split(b)).join()
+
+
+def root(x: Array) -> Array:
+    """√x, with the derivative 0 in place of infinity at x = 0."""
+    return jnp.where(x > 0, jnp.sqrt(jnp.where(x > 0, x, 1)), 0)
+
+
+def reciprocal(x: Array) -> Array:
+    """1/x, and 0 at x = 0, so that an unusable draw stays finite, in its gradient too."""
+    return jnp.where(x != 0, 1 / jnp.where(x != 0, x, 1), 0)
+
+
+def norm(z: Planar, axis: int | None = None) -> Array:
+    """The Euclidean norm along `axis`, kept as an axis of length 1. No scale overflows it."""
+    scale = z.peak(axis)
+    return scale * root((z / scale).power().sum(axis, keepdims=True))

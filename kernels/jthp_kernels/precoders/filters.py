@@ -1,0 +1,70 @@
+"""What every precoder design returns, and how a block of symbols passes through it."""
+
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Complex
+
+from jthp_kernels import triangular
+from jthp_kernels.constellations import fold
+from jthp_kernels.planar import Planar, matmul, reciprocal, split
+from jthp_kernels.pytree import pytree, static
+
+
+@pytree
+class Precoder:
+    """The filters for one channel draw: design them once, then `transmit` any number of blocks.
+
+    The antennas send `feedforward @ v`. For a linear precoder `v` is the symbols. With `feedback`,
+    `v[k] = fold(s[k] − Σ feedback[k, j] v[j])`, and the receivers fold too.
+    """
+
+    feedforward: Array
+    """`[antennas, streams]`, scaled for a mean transmit power of 1."""
+    gain: Array
+    """`[streams]`: what each receiver divides by."""
+    served: Array | bool = True
+    """False for an outage. The filters are then finite but meaningless."""
+    feedback: Array | None = None
+    """`[streams, streams]`, strictly lower triangular once rows and columns are put in `order`."""
+    order: Array | None = None
+    """The streams in the order of encoding; by default, as they come."""
+    combiner: Array | None = None
+    """`[streams, receive antennas]`, applied before the gain; by default, none."""
+    period: float | None = static(default=None)
+    """The modulo base, where there is feedback."""
+    nulling: bool = static(default=False)
+    """Whether no interference is left on the channel that the design was made for."""
+
+    def encode(
+        self, symbols: Complex[Array, "streams symbols"]
+    ) -> Complex[Array, "streams symbols"]:
+        """The input `v` of the feedforward filter."""
+        if self.feedback is None:
+            return symbols
+        if (period := self.period) is None:
+            raise ValueError("a precoder with feedback needs a period; use constellation.period")
+        below, rows = split(self.feedback), split(symbols)
+        if self.order is not None:
+            below, rows = below[self.order][:, self.order], rows[self.order]
+        v = triangular.substitute(below, rows, lambda part: fold(part, period))
+        return (v if self.order is None else v[jnp.argsort(self.order)]).join()
+
+    def transmit(
+        self, symbols: Complex[Array, "streams symbols"]
+    ) -> Complex[Array, "antennas symbols"]:
+        """The signal `x` at the antennas."""
+        return matmul(self.feedforward, self.encode(symbols))
+
+    def receive(self, y: Complex[Array, "receivers symbols"]) -> Complex[Array, "streams symbols"]:
+        """Combine `y` and divide by the gain. The fold is left to the decision."""
+        combined = split(y) if self.combiner is None else split(self.combiner) @ split(y)
+        if jnp.iscomplexobj(self.gain):
+            size = reciprocal(abs(self.gain))[:, None]
+            return (combined * (split(self.gain).conj()[:, None] * size) * size).join()
+        return (combined * reciprocal(self.gain)[:, None]).join()
+
+    @property
+    def target(self) -> Planar:
+        """The matrix that takes `v` to the intended received points: symbols plus offsets."""
+        identity = split(jnp.eye(len(self.gain), dtype=self.feedforward.real.dtype))
+        return identity if self.feedback is None else identity + split(self.feedback)

@@ -1,0 +1,93 @@
+"""Two-stage precoders for groups of users (Zarei et al., Sections II-B and III).
+
+An inner precoder, made from the groups' covariances alone, keeps the groups apart. An outer one
+per group, made from each draw, deals with the users inside it. Groups are equal runs of users.
+The inner precoder is computed once, on the host in double precision.
+"""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import Num
+
+from jthp_kernels.planar import Planar, split
+from jthp_kernels.precoders.filters import Precoder
+
+_DESIGN_NOISE = 1e-3
+"""The noise variance for which `best_modes` weighs leakage against gain."""
+
+
+def most_modes(antennas: int, groups: int, group_size: int) -> int:
+    """The largest L_g that leaves each group as many dimensions as it has users."""
+    return (antennas - group_size) // (groups - 1) if groups > 1 else antennas
+
+
+def inner_precoder(covariances: np.ndarray, group_size: int, modes: int) -> np.ndarray:
+    """(5) and (6): `[groups, antennas, group_size]`, with orthonormal columns for each group.
+
+    `covariances[g]` is the mean of `hᴴ h` for a user of group g. Each group sends in the
+    complement of the `modes` (L_g) strongest eigenvectors of every other group.
+    """
+    groups, antennas, _ = covariances.shape
+    if modes > most_modes(antennas, groups, group_size):
+        raise ValueError(f"avoiding {modes} modes per group leaves no room for {group_size} users")
+    strongest = np.linalg.eigh(covariances)[1][:, :, ::-1][:, :, :modes]
+    inner = []
+    for group, covariance in enumerate(covariances):
+        others = np.delete(strongest, group, axis=0).transpose(1, 0, 2).reshape(antennas, -1)
+        free = np.linalg.qr(others, mode="complete")[0][:, others.shape[1] :]
+        own = np.linalg.eigh(free.conj().T @ covariance @ free)[1][:, ::-1][:, :group_size]
+        inner.append(free @ own)
+    return np.stack(inner)
+
+
+def mode_powers(covariances: np.ndarray, inner: np.ndarray) -> np.ndarray:
+    """`[receiving group, sending group, column]`: the mean gain of each column of `inner`."""
+    return np.stack([(inner.conj() * (each @ inner)).sum(1).real for each in covariances])
+
+
+def best_modes(covariances: np.ndarray, group_size: int) -> int:
+    """The L_g with the largest geometric mean of mode gain over leakage plus noise, at 30 dB."""
+    groups, antennas, _ = covariances.shape
+    if groups == 1:
+        return 0
+
+    def merit(modes: int) -> float:
+        powers = mode_powers(covariances, inner_precoder(covariances, group_size, modes))
+        own = np.maximum(powers[np.arange(groups), np.arange(groups)], 1e-300)
+        leakage = np.maximum(powers.sum((1, 2)) - own.sum(1), 0) / (groups * group_size)
+        return float(np.log(own / (leakage + _DESIGN_NOISE)[:, None]).mean())
+
+    limit = most_modes(antennas, groups, group_size)
+    return max(np.unique(np.linspace(0, limit, 33).round().astype(int)).tolist(), key=merit)
+
+
+def design(
+    h: Num[ArrayLike, "users antennas"],
+    inner: Num[ArrayLike, "groups antennas group_size"],
+    precode: Callable[[Array], Precoder],
+) -> Precoder:
+    """`inner`, with the design `precode` on each group's square channel and equal group powers.
+
+    Decentralised THP as `precode` gives hybrid linear/THP, and RZF gives PGP-RZF.
+    """
+    groups, antennas, size = jnp.shape(inner)
+    users, beams = groups * size, split(inner)
+    outer = jax.vmap(precode)((split(h).reshape(groups, size, antennas) @ beams).join())
+    columns = (beams @ split(outer.feedforward)).map(lambda part: part.swapaxes(0, 1))
+
+    def block_diagonal(blocks: Array) -> Array:
+        spread: Planar = split(blocks)[:, :, None, :] * np.eye(groups, dtype=bool)[:, None, :, None]
+        return spread.reshape(users, users).join()
+
+    return Precoder(
+        feedforward=(columns.reshape(antennas, users) * groups**-0.5).join(),
+        gain=outer.gain.reshape(users) * groups**-0.5,
+        served=jnp.all(outer.served),
+        feedback=jax.tree.map(block_diagonal, outer.feedback),
+        period=outer.period,
+    )

@@ -1,0 +1,91 @@
+"""Linear precoders: zero forcing, regularised zero forcing and the matched filter.
+
+`normalize = "total"` scales the whole matrix, which under ZF gives all users one SNR.
+`"per-user"` gives each user the same power, as Sionna does.
+"""
+
+from dataclasses import replace
+from typing import Literal
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import Num
+
+from jthp_kernels import triangular
+from jthp_kernels.lq import Factors
+from jthp_kernels.planar import Planar, norm, reciprocal, root, split
+from jthp_kernels.precoders.filters import Precoder
+from jthp_kernels.precoders.regularized import channel_rows, regularized_factors
+
+Normalization = Literal["total", "per-user"]
+
+
+def _scales(w: Planar, normalize: Normalization) -> Array:
+    """The factor for each column of `w` that brings the total power to 1."""
+    if normalize == "total":
+        return jnp.broadcast_to(reciprocal(norm(w))[0], w.shape[1:])
+    if normalize == "per-user":
+        lengths = norm(w, axis=0)[0]
+        return reciprocal(lengths * root(jnp.sum(lengths > 0).astype(lengths.dtype)))
+    raise ValueError(f"normalize must be 'total' or 'per-user', not {normalize!r}")
+
+
+def _matched(h: Planar, w: Planar, normalize: Normalization) -> Precoder:
+    """For a matrix whose gains `diag(h w)` are real."""
+    w = w * _scales(w, normalize)
+    gain = (h * w.T).real.sum(1)
+    return Precoder(w.join(), gain, served=jnp.all(norm(h, axis=1) > 0))
+
+
+def pseudo_inverse(factors: Factors) -> Planar:
+    """`qᴴ l⁻¹`."""
+    l, q = factors.parts
+    return q.H @ triangular.inverse(l)
+
+
+def zf_from_factors(factors: Factors, normalize: Normalization = "total") -> Precoder:
+    """Zero forcing for the users that `factors` holds."""
+    w = pseudo_inverse(factors)
+    scales = _scales(w, normalize)
+    return Precoder((w * scales).join(), scales, factors.independent, nulling=True)
+
+
+def zf(h: Num[ArrayLike, "users antennas"], normalize: Normalization = "total") -> Precoder:
+    """Zero forcing: `w ∝ hᴴ (h hᴴ)⁻¹`."""
+    return zf_from_factors(regularized_factors(channel_rows(h, None), None), normalize)
+
+
+def rzf(
+    h: Num[ArrayLike, "users antennas"], loading: ArrayLike, normalize: Normalization = "total"
+) -> Precoder:
+    """Regularised zero forcing: `w ∝ hᴴ (h hᴴ + loading I)⁻¹`.
+
+    The MMSE loading is users × noise variance (Zarei et al., (3)).
+    """
+    rows = channel_rows(h, loading)
+    factors = regularized_factors(rows, loading)
+    precoder = _matched(rows, pseudo_inverse(factors), normalize)
+    return replace(precoder, served=precoder.served & factors.independent)
+
+
+def matched_filter(
+    h: Num[ArrayLike, "users antennas"], normalize: Normalization = "total"
+) -> Precoder:
+    """Maximum-ratio transmission: `w ∝ hᴴ`."""
+    rows = channel_rows(h, 0.0)
+    return _matched(rows, rows.H, normalize)
+
+
+def from_matrix(
+    h: Num[ArrayLike, "users antennas"], w: Num[ArrayLike, "antennas users"]
+) -> Precoder:
+    """Any matrix as a precoder: scaled to unit power, with the gains that `h` predicts.
+
+    A matrix that is not finite, or that leaves a user without gain, is an outage.
+    """
+    finite = jnp.isfinite(w).all()
+    columns = split(jnp.where(finite, w, 0))
+    columns = columns * _scales(columns, "total")
+    gain = (split(h) * columns.T).sum(1).join()
+    return Precoder(columns.join(), gain, served=jnp.all(gain != 0))

@@ -1,0 +1,155 @@
+"""Tomlinson-Harashima precoding, after Zu et al., (1) to (7).
+
+With `h = l q`, the decentralised structure sends `qᴴ v`, and user k divides by `l[k, k]`. The
+centralised one sends `qᴴ diag(l)⁻¹ v`, and all users divide by one gain.
+"""
+
+import math
+from dataclasses import replace
+from typing import Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+from jaxtyping import Num
+
+from jthp_kernels import triangular
+from jthp_kernels.constellations import Constellation
+from jthp_kernels.lq import Factors
+from jthp_kernels.planar import Planar, norm, outer, reciprocal, root
+from jthp_kernels.precoders.filters import Precoder
+from jthp_kernels.precoders.regularized import channel_rows, regularized_factors
+
+Structure = Literal["centralized", "decentralized"]
+Power = Literal["equal", "nominal"]
+Order = Literal["natural", "vblast"]
+
+_HARMONIC = np.arange(1, 13)
+_WEIGHTS = (-1.0) ** _HARMONIC / _HARMONIC**2 * np.where(_HARMONIC < 12, 1, 0.5)
+"""The Fourier series of a folded square. Halving the last term sums an alternating tail."""
+
+
+def stream_power(feedback: Planar, constellation: Constellation) -> Array:
+    """The mean power of each `v[k]`, taking the interference on it as Gaussian.
+
+    The fold adds to a uniform symbol the power of the interference taken modulo the spacing of
+    the grid: nothing where it is absent, and `1/(size − 1)` where it is strong.
+    """
+    spacing = constellation.period / math.sqrt(constellation.size)
+    coupling = feedback.power()
+    dtype = coupling.dtype
+    power = jnp.ones(len(coupling), dtype)
+    for _ in range(2):
+        variance = jnp.minimum((coupling * power).sum(1, keepdims=True), 1e3)
+        decay = jnp.exp(-variance * ((np.pi * _HARMONIC / spacing) ** 2).astype(dtype))
+        series = (decay * _WEIGHTS.astype(dtype)).sum(1)
+        power = 1 + 2 * spacing**2 * (1 / 12 + series / np.pi**2)
+    return power
+
+
+def _feedforward_scales(factors: Factors, structure: Structure) -> Array:
+    diagonal = factors.diagonal
+    if structure == "decentralized":
+        return (diagonal > 0).astype(diagonal.dtype)
+    if structure == "centralized":
+        weakest = jnp.min(diagonal, where=diagonal > 0, initial=jnp.finfo(diagonal.dtype).max)
+        return reciprocal(diagonal) * lax.stop_gradient(weakest)  # at most 1: safe to square
+    raise ValueError(f"structure must be 'centralized' or 'decentralized', not {structure!r}")
+
+
+def _filters(
+    factors: Factors,
+    effective: Planar,
+    lengths: Array,
+    constellation: Constellation,
+    structure: Structure,
+    power: Power,
+) -> Precoder:
+    """Cancel the lower triangle of `effective = h qᴴ`; `lengths` are the row norms of `q`."""
+    if power not in ("equal", "nominal"):
+        raise ValueError(f"power must be 'equal' or 'nominal', not {power!r}")
+    scales = _feedforward_scales(factors, structure)
+    gain = jnp.diagonal(effective.real) * scales
+    feedback = (effective * scales * reciprocal(gain)[:, None]).map(lambda part: jnp.tril(part, -1))
+    spent = (scales * lengths) ** 2
+    if power == "equal":
+        spent = spent * stream_power(feedback, constellation)
+    level = reciprocal(root(spent.sum()))
+    return Precoder(
+        feedforward=(factors.parts[1].H * (scales * level)).join(),
+        gain=gain * level,
+        served=jnp.all((gain > 0) | ~factors.active),
+        feedback=feedback.join(),
+        period=constellation.period,
+    )
+
+
+def from_factors(
+    factors: Factors,
+    constellation: Constellation,
+    structure: Structure = "centralized",
+    power: Power = "equal",
+) -> Precoder:
+    """The filters for the users that `factors` holds: a rescaling of `l` and `q`, no more."""
+    lengths = jnp.ones_like(factors.diagonal)
+    precoder = _filters(factors, factors.parts[0], lengths, constellation, structure, power)
+    return replace(precoder, nulling=True)
+
+
+def vblast_order(factors: Factors) -> Array:
+    """The order that makes the smallest `l[k, k]` largest.
+
+    The last place goes to the user that is furthest from the span of the others, which is the one
+    with the shortest column of `l⁻¹`; projecting that column out takes the user away.
+    """
+    columns = triangular.inverse(factors.parts[0]).T
+    index = jnp.arange(factors.capacity)
+
+    def step(carry: tuple[Planar, Array], _: None) -> tuple[tuple[Planar, Array], Array]:
+        columns, placed = carry
+        lengths = norm(columns, axis=1)[:, 0]
+        user = jnp.argmin(jnp.where(placed, jnp.inf, jnp.nan_to_num(lengths)))
+        unit = columns[user] * reciprocal(lengths[user])
+        rest = columns - outer((columns * unit.conj()).sum(1), unit)
+        return (rest, placed | (index == user)), user
+
+    start = lax.stop_gradient(columns), jnp.zeros(factors.capacity, bool)
+    return lax.scan(step, start, length=factors.capacity, reverse=True)[1]
+
+
+def design(
+    h: Num[ArrayLike, "users antennas"],
+    constellation: Constellation,
+    structure: Structure = "centralized",
+    power: Power = "equal",
+    *,
+    loading: ArrayLike | None = None,
+    order: Order = "natural",
+) -> Precoder:
+    """THP for the channel `h`.
+
+    `power = "equal"` allows for the power that the fold adds; `"nominal"` ignores it, as the
+    papers do. With `loading`, the factors are those of `[h, √loading I]`, which at users × noise
+    variance is MMSE-THP; each receiver divides by its true gain, so the design is unbiased.
+    """
+    rows = channel_rows(h, loading)
+    factors = regularized_factors(rows, loading)
+    if order == "vblast":
+        sequence = vblast_order(factors)
+        ordered = design(rows[sequence].join(), constellation, structure, power, loading=loading)
+        place = jnp.argsort(sequence)
+        return replace(
+            ordered,
+            feedforward=ordered.feedforward[:, place],
+            gain=ordered.gain[place],
+            feedback=jax.tree.map(lambda matrix: matrix[place][:, place], ordered.feedback),
+            order=sequence,
+        )
+    if order != "natural":
+        raise ValueError(f"order must be 'natural' or 'vblast', not {order!r}")
+    if loading is None:
+        return from_factors(factors, constellation, structure, power)
+    q = factors.parts[1]
+    return _filters(factors, rows @ q.H, norm(q, axis=1)[:, 0], constellation, structure, power)

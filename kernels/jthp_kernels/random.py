@@ -1,0 +1,86 @@
+"""Counter-based random draws that vectorise on a CPU.
+
+The generator is JAX's own Threefry-2x32 (Salmon et al., "Parallel random numbers: as easy as
+1, 2, 3"). JAX runs its rounds as a loop on a CPU; written out, they fuse with whatever uses the
+bits. A key is a `jax.random.key`, or its two 32-bit words.
+"""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jthp_kernels.planar import Planar
+
+_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+_PARITY = np.uint32(0x1BD11BDA)
+
+
+@jax.jit
+def _threefry(key: Array, a: Array, b: Array) -> tuple[Array, Array]:
+    if jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
+        key = jax.random.key_data(key)
+    schedule = (key[0], key[1], key[0] ^ key[1] ^ _PARITY)
+    a, b = a + schedule[0], b + schedule[1]
+    for group in range(1, 6):
+        for shift in _ROTATIONS[(group - 1) % 2]:
+            a = a + b
+            b = ((b << shift) | (b >> (32 - shift))) ^ a
+        a, b = a + schedule[group % 3], b + schedule[(group + 1) % 3] + group
+    return a, b
+
+
+def fold_in(key: Array, low: ArrayLike, high: ArrayLike = 0) -> Array:
+    """The key of stream number `high` · 2³² + `low` under `key`."""
+    return jnp.stack(_threefry(key, jnp.uint32(high), jnp.uint32(low)))
+
+
+def streams(key: Array, count: int) -> Array:
+    """The keys of streams 0 to `count` − 1."""
+    return jnp.stack(_words(key, (count,), domain=0), axis=1)
+
+
+def _words(key: Array, shape: tuple[int, ...], domain: int = 2**31) -> tuple[Array, Array]:
+    """Two words per entry. The domain keeps a key's draws apart from the keys derived from it."""
+    counter = lax.iota(jnp.uint32, math.prod(shape)).reshape(shape)
+    return _threefry(key, jnp.full(shape, domain, jnp.uint32), counter)
+
+
+def integers(key: Array, shape: tuple[int, ...], bits: int) -> Array:
+    """Uniform integers of `bits` bits."""
+    return (_words(key, shape)[0] >> (32 - bits)).astype(jnp.int32)
+
+
+def uniform(key: Array, shape: tuple[int, ...] = ()) -> Array:
+    """Uniform values in [0, 1)."""
+    return integers(key, shape, 24).astype(float) * 2.0**-24
+
+
+def _sine_cosine(angle: Array) -> tuple[Array, Array]:
+    """On [−π/2, π/2], by Taylor polynomials: XLA's own sine does not vectorise on a CPU."""
+    degree = 11 if angle.dtype == jnp.float32 else 21
+    square = angle * angle
+    sine = cosine = jnp.ones_like(angle)
+    for n in range(degree, 1, -2):
+        sine = 1 - sine * square * (1 / (n * (n - 1)))
+    for n in range(degree + 1, 1, -2):
+        cosine = 1 - cosine * square * (1 / (n * (n - 1)))
+    return sine * angle, cosine
+
+
+def normal(key: Array, shape: tuple[int, ...]) -> Planar:
+    """Circular complex Gaussians of unit power, by the Box-Muller transform.
+
+    31 bits set the radius, so each part reaches 6.6 standard deviations. The precision is JAX's
+    default; single and double precision give the same draws, to rounding.
+    """
+    radial, angular = _words(key, shape)
+    u = ((radial >> 1).astype(jnp.int32).astype(float) + 0.5) * 2.0**-31
+    radius = jnp.sqrt(-jnp.log(u))
+    radius = jnp.where(radial & 1, -radius, radius)
+    angle = lax.bitcast_convert_type(angular, jnp.int32).astype(float) * (math.pi * 2.0**-32)
+    sine, cosine = _sine_cosine(angle)
+    return Planar(radius * cosine, radius * sine)
