@@ -26,7 +26,10 @@ def precision(dtype: str) -> Iterator[None]:
 
 
 def compiler_options(device: jax.Device) -> dict[str, Any]:
-    return {"xla_cpu_prefer_vector_width": 512} if device.platform == "cpu" else {}
+    """On a CPU: wide vectors, and the kernels' barriers kept until after loops have been fused."""
+    if device.platform != "cpu":
+        return {}
+    return {"xla_cpu_prefer_vector_width": 512, "xla_disable_hlo_passes": "cse_barrier_expander"}
 
 
 def words(number: int) -> np.ndarray:

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import jax
 from jax.extend import core
 
-_LOOP_STEPS = 8
+_LOOP_STEPS = 4
 """Assumed for a loop whose length is not known."""
-_OPERATIONS_PER_SECOND = 2e10
+_OPERATIONS_PER_SECOND = 5e10
 _BATCH_SECONDS = 0.05
 _CPU_TILE_VALUES = 2**19
 _BYTES_PER_VALUE = 128

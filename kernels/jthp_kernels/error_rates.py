@@ -12,7 +12,7 @@ from jax import Array, lax
 from jax.scipy.special import erfc
 
 from jthp_kernels.constellations import Constellation, Grid
-from jthp_kernels.planar import Planar, split
+from jthp_kernels.planar import Planar, phasor, split
 
 _HARMONICS = 4
 _WIDE = 0.2
@@ -117,7 +117,7 @@ def _wrapped(
     gray = levels ^ (levels >> 1)
     bits = np.bitwise_count(gray[:, None] ^ gray).astype(float)
     turn = 2 * np.pi / grid.levels
-    first = Planar(jnp.cos(turn * shift), jnp.sin(turn * shift))
+    first = phasor(shift / grid.levels)
     means = []
     for cost in (bits, np.minimum(bits, 1)):
         mean, phase = jnp.asarray(cost.mean(1))[level], first

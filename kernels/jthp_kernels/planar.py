@@ -5,6 +5,7 @@ XLA vectorises real arithmetic far better than interleaved complex arithmetic, s
 cancels a `join` against the following `split`.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -110,9 +111,29 @@ def outer(a: Planar, b: Planar) -> Planar:
     return a[:, None] * b[None, :]
 
 
+def vecmat(vector: Planar, matrix: Planar) -> Planar:
+    """`vector @ matrix`. Both parts of the vector share each product, which halves the passes."""
+    both = jnp.stack([vector.real, vector.imag])
+    by_real, by_imag = _dot(both, matrix.real), _dot(both, matrix.imag)
+    return Planar(by_real[0] - by_imag[1], by_real[1] + by_imag[0])
+
+
 def matmul(a: ArrayLike, b: ArrayLike) -> Array:
     """`a @ b` for complex arrays, by real products at full precision."""
     return (split(a) @ split(b)).join()
+
+
+def phasor(turns: Array) -> Planar:
+    """exp(2πi turns), from Taylor polynomials of half the angle: XLA's sine does not vectorise."""
+    half = math.pi * (turns - jnp.round(turns))
+    square = half * half
+    degree = 11 if half.dtype == jnp.float32 else 21
+    sine = cosine = jnp.ones_like(half)
+    for n in range(degree, 1, -2):
+        sine = 1 - sine * square * (1 / (n * (n - 1)))
+        cosine = 1 - cosine * square * (1 / (n * (n + 1)))
+    sine, cosine = sine * half, 1 - cosine * square * 0.5
+    return Planar(1 - 2 * sine * sine, 2 * sine * cosine)
 
 
 def root(x: Array) -> Array:

@@ -13,10 +13,13 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jthp_kernels.planar import Planar
+from jthp_kernels.planar import Planar, phasor
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)
+
+_kept = lax.optimization_barrier
+"""XLA takes integer arithmetic to be free, and would draw a value again for each of its uses."""
 
 
 @jax.jit
@@ -35,12 +38,12 @@ def _threefry(key: Array, a: Array, b: Array) -> tuple[Array, Array]:
 
 def fold_in(key: Array, low: ArrayLike, high: ArrayLike = 0) -> Array:
     """The key of stream number `high` · 2³² + `low` under `key`."""
-    return jnp.stack(_threefry(key, jnp.uint32(high), jnp.uint32(low)))
+    return _kept(jnp.stack(_threefry(key, jnp.uint32(high), jnp.uint32(low))))
 
 
 def streams(key: Array, count: int) -> Array:
     """The keys of streams 0 to `count` − 1."""
-    return jnp.stack(_words(key, (count,), domain=0), axis=1)
+    return _kept(jnp.stack(_words(key, (count,), domain=0), axis=1))
 
 
 def _words(key: Array, shape: tuple[int, ...], domain: int = 2**31) -> tuple[Array, Array]:
@@ -51,24 +54,12 @@ def _words(key: Array, shape: tuple[int, ...], domain: int = 2**31) -> tuple[Arr
 
 def integers(key: Array, shape: tuple[int, ...], bits: int) -> Array:
     """Uniform integers of `bits` bits."""
-    return (_words(key, shape)[0] >> (32 - bits)).astype(jnp.int32)
+    return _kept((_words(key, shape)[0] >> (32 - bits)).astype(jnp.int32))
 
 
 def uniform(key: Array, shape: tuple[int, ...] = ()) -> Array:
     """Uniform values in [0, 1)."""
     return integers(key, shape, 24).astype(float) * 2.0**-24
-
-
-def _sine_cosine(angle: Array) -> tuple[Array, Array]:
-    """On [−π/2, π/2], by Taylor polynomials: XLA's own sine does not vectorise on a CPU."""
-    degree = 11 if angle.dtype == jnp.float32 else 21
-    square = angle * angle
-    sine = cosine = jnp.ones_like(angle)
-    for n in range(degree, 1, -2):
-        sine = 1 - sine * square * (1 / (n * (n - 1)))
-    for n in range(degree + 1, 1, -2):
-        cosine = 1 - cosine * square * (1 / (n * (n - 1)))
-    return sine * angle, cosine
 
 
 def normal(key: Array, shape: tuple[int, ...]) -> Planar:
@@ -79,8 +70,5 @@ def normal(key: Array, shape: tuple[int, ...]) -> Planar:
     """
     radial, angular = _words(key, shape)
     u = ((radial >> 1).astype(jnp.int32).astype(float) + 0.5) * 2.0**-31
-    radius = jnp.sqrt(-jnp.log(u))
-    radius = jnp.where(radial & 1, -radius, radius)
-    angle = lax.bitcast_convert_type(angular, jnp.int32).astype(float) * (math.pi * 2.0**-32)
-    sine, cosine = _sine_cosine(angle)
-    return Planar(radius * cosine, radius * sine)
+    turns = lax.bitcast_convert_type(angular, jnp.int32).astype(float) * 2.0**-32
+    return _kept(phasor(turns) * jnp.sqrt(-jnp.log(u)))

@@ -8,7 +8,7 @@ from jax.typing import ArrayLike
 
 from jthp_kernels import random
 from jthp_kernels.channels.ageing import Ageing
-from jthp_kernels.planar import Planar
+from jthp_kernels.planar import Planar, phasor
 from jthp_kernels.pytree import pytree, static
 
 
@@ -21,8 +21,7 @@ class Paths(NamedTuple):
 
 
 def _steering(angle: Array, elements: int) -> Planar:
-    phase = jnp.pi * jnp.sin(angle)[..., None] * jnp.arange(elements)
-    return Planar(jnp.cos(phase), jnp.sin(phase))
+    return phasor(0.5 * jnp.sin(angle)[..., None] * jnp.arange(elements))
 
 
 @pytree

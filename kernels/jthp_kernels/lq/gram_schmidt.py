@@ -6,7 +6,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Num
 
 from jthp_kernels.lq.factors import Factors, Status
-from jthp_kernels.planar import Planar, reciprocal, root, split
+from jthp_kernels.planar import Planar, reciprocal, root, split, vecmat
 from jthp_kernels.pytree import select
 
 
@@ -24,17 +24,10 @@ def orthogonalize(q: Planar, row: Planar) -> tuple[Planar, Array, Planar]:
     scale = row.peak()
     rest = row / scale
     floor = dependence_floor(rest.real.dtype) ** 2 * rest.power().sum()
-    # Real and imaginary parts share each product, which halves the passes over q.
     coefficients = []
     for _ in range(2):
-        both = jnp.stack([rest.real, rest.imag])
-        along = q @ both.T
-        coefficient = Planar(
-            along.real[:, 0] + along.imag[:, 1], along.real[:, 1] - along.imag[:, 0]
-        )
-        back = q.T @ jnp.stack([coefficient.real, coefficient.imag], axis=1)
-        rest = rest - Planar(back.real[:, 0] - back.imag[:, 1], back.real[:, 1] + back.imag[:, 0])
-        coefficients.append(coefficient)
+        coefficients.append(vecmat(rest, q.H))
+        rest = rest - vecmat(coefficients[-1], q)
     square = rest.power().sum()
     length = root(jnp.where(square > floor, square, 0))
     direction = select(length > 0, rest * reciprocal(length), rest.map(jnp.zeros_like))

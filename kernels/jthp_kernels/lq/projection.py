@@ -40,12 +40,12 @@ def _from_gram(h: Planar, others: Planar) -> tuple[Planar, Array]:
 
 @jax.custom_jvp
 def _guarded(h: Planar, others: Planar) -> Planar:
-    # Under vmap a `cond` runs both branches always, and a loop only if some draw enters it.
-    return lax.while_loop(
-        lambda state: ~state[1],
-        lambda state: (_careful(h, others), jnp.array(True)),
-        _from_gram(h, others),
-    )[0]
+    # Under vmap a `cond` runs both branches always, and a loop only if some draw enters it. The
+    # body must depend on the loop's state, or the compiler moves it out in front.
+    def redo(state: tuple[Planar, Array]) -> tuple[Planar, Array]:
+        return _careful(h * ~state[1], others), jnp.array(True)
+
+    return lax.while_loop(lambda state: ~state[1], redo, _from_gram(h, others))[0]
 
 
 _guarded.defjvp(lambda primals, tangents: jax.jvp(_careful, primals, tangents))

@@ -4,13 +4,11 @@ With `h = l q`, the decentralised structure sends `qᴴ v`, and user k divides b
 centralised one sends `qᴴ diag(l)⁻¹ v`, and all users divide by one gain.
 """
 
-import math
 from dataclasses import replace
 from typing import Literal
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 from jaxtyping import Num
@@ -20,33 +18,12 @@ from jthp_kernels.constellations import Constellation
 from jthp_kernels.lq import Factors
 from jthp_kernels.planar import Planar, norm, outer, reciprocal, root
 from jthp_kernels.precoders.filters import Precoder
+from jthp_kernels.precoders.fold_power import stream_correlation, stream_power
 from jthp_kernels.precoders.regularized import channel_rows, regularized_factors
 
 Structure = Literal["centralized", "decentralized"]
 Power = Literal["equal", "nominal"]
 Order = Literal["natural", "vblast"]
-
-_HARMONIC = np.arange(1, 13)
-_WEIGHTS = (-1.0) ** _HARMONIC / _HARMONIC**2 * np.where(_HARMONIC < 12, 1, 0.5)
-"""The Fourier series of a folded square. Halving the last term sums an alternating tail."""
-
-
-def stream_power(feedback: Planar, constellation: Constellation) -> Array:
-    """The mean power of each `v[k]`, taking the interference on it as Gaussian.
-
-    The fold adds to a uniform symbol the power of the interference taken modulo the spacing of
-    the grid: nothing where it is absent, and `1/(size − 1)` where it is strong.
-    """
-    spacing = constellation.period / math.sqrt(constellation.size)
-    coupling = feedback.power()
-    dtype = coupling.dtype
-    power = jnp.ones(len(coupling), dtype)
-    for _ in range(2):
-        variance = jnp.minimum((coupling * power).sum(1, keepdims=True), 1e3)
-        decay = jnp.exp(-variance * ((np.pi * _HARMONIC / spacing) ** 2).astype(dtype))
-        series = (decay * _WEIGHTS.astype(dtype)).sum(1)
-        power = 1 + 2 * spacing**2 * (1 / 12 + series / np.pi**2)
-    return power
 
 
 def _feedforward_scales(factors: Factors, structure: Structure) -> Array:
@@ -62,20 +39,24 @@ def _feedforward_scales(factors: Factors, structure: Structure) -> Array:
 def _filters(
     factors: Factors,
     effective: Planar,
-    lengths: Array,
+    overlap: Planar | None,
     constellation: Constellation,
     structure: Structure,
     power: Power,
 ) -> Precoder:
-    """Cancel the lower triangle of `effective = h qᴴ`; `lengths` are the row norms of `q`."""
+    """Cancel the lower triangle of `effective = h qᴴ`. `overlap` is `q qᴴ`, unless that is I."""
     if power not in ("equal", "nominal"):
         raise ValueError(f"power must be 'equal' or 'nominal', not {power!r}")
     scales = _feedforward_scales(factors, structure)
     gain = jnp.diagonal(effective.real) * scales
     feedback = (effective * scales * reciprocal(gain)[:, None]).map(lambda part: jnp.tril(part, -1))
-    spent = (scales * lengths) ** 2
+    spent = scales**2 if overlap is None else scales**2 * jnp.diagonal(overlap.real)
     if power == "equal":
-        spent = spent * stream_power(feedback, constellation)
+        powers = stream_power(feedback, constellation)
+        spent = spent * powers
+        if overlap is not None:
+            correlation = stream_correlation(feedback, powers, constellation)
+            spent = spent + 2 * scales * ((overlap.conj() * correlation).real * scales).sum(1)
     level = reciprocal(root(spent.sum()))
     return Precoder(
         feedforward=(factors.parts[1].H * (scales * level)).join(),
@@ -93,8 +74,7 @@ def from_factors(
     power: Power = "equal",
 ) -> Precoder:
     """The filters for the users that `factors` holds: a rescaling of `l` and `q`, no more."""
-    lengths = jnp.ones_like(factors.diagonal)
-    precoder = _filters(factors, factors.parts[0], lengths, constellation, structure, power)
+    precoder = _filters(factors, factors.parts[0], None, constellation, structure, power)
     return replace(precoder, nulling=True)
 
 
@@ -152,4 +132,4 @@ def design(
     if loading is None:
         return from_factors(factors, constellation, structure, power)
     q = factors.parts[1]
-    return _filters(factors, rows @ q.H, norm(q, axis=1)[:, 0], constellation, structure, power)
+    return _filters(factors, rows @ q.H, q @ q.H, constellation, structure, power)
