@@ -23,7 +23,8 @@ BATCH = 2**20
 DECIBELS = 300
 TRIAL_VALUES = 2**28
 """The largest array inside one trial."""
-EXHAUSTIVE_CANDIDATES = 65_536
+CANDIDATES = 4_096
+"""Symbol vectors that the exhaustive detector tries in each step."""
 SCENARIO_BYTES = 2**20
 TEXT_BYTES = 2**28
 LOADED_VALUES = 2**27

@@ -3,12 +3,18 @@
 from collections.abc import Callable
 from typing import Any
 
-from jthp.experiments import link
+from jthp.experiments import cell, churn, complexity, downlink_tracking, link, ofdm, uplink_tracking
 from jthp.experiments.context import Context
 from jthp.runner.plan import Plan
 
 _PLANNERS: dict[str, Callable[[Any, Context], Plan]] = {
     "link": link.plan,
+    "churn": churn.plan,
+    "uplink-tracking": uplink_tracking.plan,
+    "downlink-tracking": downlink_tracking.plan,
+    "ofdm": ofdm.plan,
+    "cell": cell.plan,
+    "complexity": complexity.plan,
 }
 
 

@@ -1,7 +1,6 @@
 """`kind = "link"`: a channel draw, a block of symbols, and every scheme at every SNR."""
 
 from dataclasses import replace
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +13,7 @@ from jthp.experiments.context import Context
 from jthp.experiments.grouping import Inner, inner_precoder
 from jthp.experiments.scoring import Block, Score, Signalling
 from jthp.experiments.sources import Fading, source
-from jthp.runner.plan import SHARED, Metric, Plan, Sample, Samples, Trial
+from jthp.runner.plan import SHARED, Metric, Plan, Sample, Samples, Trial, Tunable
 from jthp.scenario import link as settings
 from jthp_kernels import random
 from jthp_kernels.capacity import sum_capacity
@@ -22,12 +21,8 @@ from jthp_kernels.pytree import pytree, static
 
 _USER = ("user",)
 METRICS = {
-    "ber": scoring.BER,
-    "ser": scoring.SER,
-    "sum_rate": scoring.SUM_RATE,
+    **scoring.METRICS,
     "mse": Metric("Error power per symbol", "positive"),
-    "tx_power": scoring.TX_POWER,
-    "outage": scoring.OUTAGE,
     "capacity": Metric("Sum capacity", beside="sum_rate"),
     "iterations": Metric("Mean iterations"),
     "converged": Metric("Share of draws converged", "share"),
@@ -90,23 +85,6 @@ class LinkTrial(Trial):
         }
 
 
-def basic_scheme(scheme: settings.Scheme) -> schemes.Scheme:
-    """The precoder that a scheme's settings describe, leaving out groups and combiners."""
-    regularization = getattr(scheme, "regularization", 0) or None
-    if isinstance(scheme, settings.Folding):
-        centralized = scheme.type.endswith("cthp")
-        return schemes.Thp(
-            "centralized" if centralized else "decentralized",
-            scheme.power,
-            getattr(scheme, "order", "natural"),
-            regularization,
-        )
-    normalize: Any = getattr(scheme, "normalize", "total")
-    if scheme.type == "mf":
-        return schemes.MatchedFilter(normalize)
-    return schemes.ZeroForcing(normalize, regularization)
-
-
 def plan(point: settings.Link, context: Context) -> Plan:
     channel = source(point, context)
     streams = point.streams_of(channel.size)
@@ -114,7 +92,7 @@ def plan(point: settings.Link, context: Context) -> Plan:
     inners: list[Inner] = []
     notes = list(channel.notes)
     for label, scheme in point.schemes.items():
-        built[label] = basic_scheme(scheme)
+        built[label] = schemes.basic_scheme(scheme)
         if isinstance(scheme, settings.Own):
             built[label] = schemes.Own(context.own_scheme(label))
         elif isinstance(scheme, settings.Grouped):
@@ -144,7 +122,11 @@ def plan(point: settings.Link, context: Context) -> Plan:
         point.seed,
         channel.draws,
         coords={"user": np.arange(len(streams))},
-        rules={(label, "regularization"): 1.0 for label in built},
+        tunables={
+            (label, "regularization"): Tunable(np.array(scheme.regularization), lambda: 1.0)
+            for label, scheme in point.schemes.items()
+            if hasattr(scheme, "regularization")
+        },
         notes=(*notes, *(note for inner in inners for note in inner.notes)),
         warnings=tuple(warning for inner in inners for warning in inner.warnings),
     )

@@ -1,7 +1,7 @@
 """The schemes of a link scenario, as pytrees whose leaves carry the names of their settings."""
 
 from dataclasses import replace
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 from jthp.errors import InputError
 from jthp.experiments.context import Supplied
 from jthp.runner.plan import Sample
+from jthp.scenario.link import Folding
 from jthp_kernels import lq
 from jthp_kernels.constellations import Constellation
 from jthp_kernels.lq.projection import project
@@ -51,6 +52,10 @@ class Scheme:
         """For a channel with one row per stream."""
         raise NotImplementedError
 
+    def from_factors(self, factors: lq.Factors, constellation: Constellation) -> Precoder:
+        """For factors that are already there, where the scheme can use them."""
+        raise NotImplementedError
+
     def serve(
         self, known: Knowledge, streams: tuple[int, ...], key: Array
     ) -> tuple[Precoder, dict[str, Sample]]:
@@ -79,8 +84,11 @@ class ZeroForcing(Scheme):
         if (loading := known.loading(self.regularization)) is not None:
             return linear.rzf(known.h, loading, self.normalize)
         if known.triangular:
-            return linear.zf_from_factors(known.factors, self.normalize)
+            return self.from_factors(known.factors, known.constellation)
         return linear.zf(known.h, self.normalize)
+
+    def from_factors(self, factors: lq.Factors, constellation: Constellation) -> Precoder:
+        return linear.zf_from_factors(factors, self.normalize)
 
 
 @pytree
@@ -94,8 +102,11 @@ class Thp(Scheme):
         settings = known.constellation, self.structure, self.power
         loading = known.loading(self.regularization)
         if known.triangular and loading is None and self.order == "natural":
-            return thp.from_factors(known.factors, *settings)
+            return self.from_factors(known.factors, known.constellation)
         return thp.design(known.h, *settings, loading=loading, order=self.order)
+
+    def from_factors(self, factors: lq.Factors, constellation: Constellation) -> Precoder:
+        return thp.from_factors(factors, constellation, self.structure, self.power)
 
 
 @pytree
@@ -156,6 +167,23 @@ class Own(Scheme):
         made = jax.tree.map(lambda leaf: jnp.where(finite, leaf, jnp.zeros_like(leaf)), made)
         # Its claim to null interference is not taken on trust: it may have been made for another h.
         return replace(made, served=made.served & jnp.all(made.gain != 0), nulling=False)
+
+
+def basic_scheme(scheme: Any) -> Scheme:
+    """The precoder that a scheme's settings describe, leaving out groups and combiners."""
+    regularization = getattr(scheme, "regularization", 0) or None
+    if isinstance(scheme, Folding):
+        centralized = scheme.type.endswith("cthp")
+        return Thp(
+            "centralized" if centralized else "decentralized",
+            scheme.power,
+            getattr(scheme, "order", "natural"),
+            regularization,
+        )
+    normalize = getattr(scheme, "normalize", "total")
+    if scheme.type == "mf":
+        return MatchedFilter(normalize)
+    return ZeroForcing(normalize, regularization)
 
 
 def in_user_span(known: Planar, h: Planar, exact: bool) -> tuple[Planar, Planar]:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from jthp.runner.plan import Metric, Sample
 from jthp.scenario.study import Simulation
@@ -19,6 +20,7 @@ SER = Metric("Symbol error rate", "rate", plotted=True)
 SUM_RATE = Metric("Sum rate (bit per channel use)", tabled=True, plotted=True)
 TX_POWER = Metric("Transmit power (budget 1)")
 OUTAGE = Metric("Share of draws in outage", "share")
+METRICS = {"ber": BER, "ser": SER, "sum_rate": SUM_RATE, "tx_power": TX_POWER, "outage": OUTAGE}
 
 
 @pytree
@@ -41,14 +43,20 @@ class Block:
         noise: Planar | None,
         deviation: Array,
         folded: bool = False,
+        served: ArrayLike = True,
     ) -> tuple[Array, Array]:
-        """Wrong bits and symbols per stream: under the scaled `noise`, or else in the mean."""
+        """Wrong bits and symbols per stream: under the scaled `noise`, or else in the mean.
+
+        Where the draw is not `served`, the receivers guess.
+        """
+        constellation, length = self.constellation, self.sent.shape[-1]
         if noise is None:
-            return error_rates.integrated(
-                self.constellation, self.sent, distortion, deviation, folded
-            )
-        counts = error_rates.sampled(self.constellation, self.sent, distortion, noise, folded)
-        return counts[0].astype(float), counts[1].astype(float)
+            deviation = jnp.where(served & (deviation > 0), deviation, 1)
+            counts = error_rates.integrated(constellation, self.sent, distortion, deviation, folded)
+        else:
+            counts = error_rates.sampled(constellation, self.sent, distortion, noise, folded)
+        guessed = length * constellation.bits / 2, length * (1 - 1 / constellation.size)
+        return jnp.where(served, counts[0], guessed[0]), jnp.where(served, counts[1], guessed[1])
 
 
 @pytree
@@ -112,17 +120,16 @@ def score(
     if precoder.combiner is not None:
         deviation = deviation * norm(split(precoder.combiner), axis=1)
     served = jnp.asarray(precoder.served)
-    deviation = jnp.where(served & (deviation > 0), deviation * sigma, 1)
+    deviation = deviation * sigma
     noise = block.noise and split(precoder.receive(block.noise.join())) * sigma
-    bits, symbols = block.errors(distorted, noise, deviation, precoder.feedback is not None)
+    folded = precoder.feedback is not None
     error_power = deviation[:, 0] ** 2 + (0 if distorted is None else distorted.power().mean(1))
-    length, constellation = block.sent.shape[1], block.constellation
+    error_power = jnp.where(served & (error_power > 0), jnp.clip(error_power, 1e-37, 1e30), 1)
     return Score(
-        bit_errors=jnp.where(served, bits, length * constellation.bits / 2),
-        symbol_errors=jnp.where(served, symbols, length * (1 - 1 / constellation.size)),
-        rate=jnp.where(served, jnp.log1p(1 / jnp.maximum(error_power, 1e-37)) / math.log(2), 0),
-        error_power=jnp.where(served, jnp.minimum(error_power, 1e30), 1),
-        power=(split(precoder.feedforward) @ v).power().sum() / length,
+        *block.errors(distorted, noise, deviation, folded, served),
+        rate=jnp.where(served, jnp.log1p(1 / error_power) / math.log(2), 0),
+        error_power=error_power,
+        power=(split(precoder.feedforward) @ v).power().sum() / v.shape[1],
         served=served,
     )
 

@@ -1,6 +1,6 @@
 """What an experiment hands to the runner for one point of a sweep."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal, NamedTuple, Protocol, Self
 
@@ -61,9 +61,9 @@ class Recorded(Protocol):
 @dataclass(frozen=True)
 class Metric:
     title: str
-    law: Literal["rate", "share", "positive", "mean", "exact"] = "mean"
+    law: Literal["rate", "share", "positive", "mean"] = "mean"
     """How it scatters. A `rate` of errors may rest on a few trials, and so may a `positive`
-    quantity; a `share` of trials is fine at zero; a `mean` is near Gaussian; `exact` is a formula."""
+    quantity; a `share` of trials is fine at zero; a `mean` is near Gaussian."""
     axes: tuple[str, ...] = ()
     """Those after the scheme and the noise level."""
     tabled: bool = False
@@ -72,6 +72,17 @@ class Metric:
     """The metric on whose plot it is drawn, as theory or a bound."""
     alarm: float | None = None
     """Above this value, the metric's name becomes the status of the scheme's other metrics."""
+
+
+class Tunable(NamedTuple):
+    """A positive setting that gradients reach."""
+
+    start: np.ndarray
+    """One value, or several."""
+    rule: Callable[[], float]
+    """Computes what the paper prescribes."""
+    ceiling: np.ndarray | None = None
+    """If given, Σ value / ceiling must stay below 1."""
 
 
 @dataclass(frozen=True)
@@ -84,7 +95,7 @@ class Plan:
     coords: Mapping[str, np.ndarray] = field(default_factory=dict)
     exact: Mapping[str, Mapping[str, np.ndarray]] = field(default_factory=dict)
     """Closed forms, laid out like `Samples`."""
-    rules: Mapping[tuple[str, str], Any] = field(default_factory=dict)
-    """The paper's value for each (label, setting) that can be tuned."""
+    tunables: Mapping[tuple[str, str], Tunable] = field(default_factory=dict)
+    """By the scheme's label and the setting's name, which is also the name of its leaf."""
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()

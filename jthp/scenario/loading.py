@@ -9,13 +9,17 @@ from typing import Any
 from jthp import limits
 from jthp.errors import InputError, printable, suggest
 from jthp.scenario import keys
+from jthp.scenario.churn import Churn
+from jthp.scenario.complexity import Complexity
 from jthp.scenario.fields import Tagged
 from jthp.scenario.link import Link
 from jthp.scenario.messages import explained
+from jthp.scenario.ofdm import Ofdm
 from jthp.scenario.study import Scenario, sweep_axes
+from jthp.scenario.tracking import Cell, DownlinkTracking, UplinkTracking
 from jthp.text_files import read_text
 
-Kind = Link
+Kind = Link | Churn | UplinkTracking | DownlinkTracking | Ofdm | Cell | Complexity
 Source = Scenario | Mapping[str, Any] | str | os.PathLike[str]
 
 _RIVALS = {("snr_db",): ("ebn0_db",), ("ebn0_db",): ("snr_db",)}

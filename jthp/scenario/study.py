@@ -26,6 +26,8 @@ from jthp.scenario.fields import (
 )
 from jthp.scenario.messages import explained
 
+Modulation = Literal["bpsk", "4pam", "qpsk", "8psk", "16qam", "64qam", "256qam"]
+BITS = {"bpsk": 1, "4pam": 2, "qpsk": 2, "8psk": 3, "16qam": 4, "64qam": 6, "256qam": 8}
 SQUARE_QAM = ("qpsk", "16qam", "64qam", "256qam")
 _FIXED = ("kind", "description", "dtype", "snr_db", "ebn0_db", "stop", "sweep", "tune", "plot")
 
@@ -184,9 +186,7 @@ class Simulation(Scenario):
 
     seed: Index = setting("Trial i depends on the seed and on i alone.", 0, lt=2**64)
     dtype: Literal["complex64", "complex128"] = setting("Working precision.", "complex64")
-    modulation: Literal["bpsk", "4pam", "qpsk", "8psk", "16qam", "64qam", "256qam"] = setting(
-        "The constellation.", "16qam"
-    )
+    modulation: Modulation = setting("The constellation.", "16qam")
     snr_db: Levels | None = setting("One value, a list, or `{start, stop, step}`.", None)
     ebn0_db: Levels | None = setting("In place of `snr_db`.", None)
     noise: Literal["sampled", "integrated"] = setting(
@@ -247,6 +247,13 @@ def need_antennas(streams: int, antennas: int, *key: str, fix: str = "") -> None
             f"use at most {antennas} or add antennas{fix}",
             *key,
         )
+
+
+def need_within(scenario: Any, first: int, last: int) -> None:
+    """Refuse a window that reaches outside the steps, blocks or frames."""
+    for key, table in ((), scenario), (("tune",), scenario.tune):
+        if table and table.window and not first <= table.window[0] <= table.window[1] <= last:
+            raise Problem(f"must lie within {first} to {last}", *key, "window")
 
 
 def need_room(streams: int, symbols: int, *key: str) -> None:

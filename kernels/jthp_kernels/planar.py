@@ -118,6 +118,10 @@ def vecmat(vector: Planar, matrix: Planar) -> Planar:
     return Planar(by_real[0] - by_imag[1], by_real[1] + by_imag[0])
 
 
+def matvec(matrix: Planar, vector: Planar) -> Planar:
+    return vecmat(vector, matrix.T)
+
+
 def matmul(a: ArrayLike, b: ArrayLike) -> Array:
     """`a @ b` for complex arrays, by real products at full precision."""
     return (split(a) @ split(b)).join()

@@ -44,6 +44,11 @@ class Ageing:
         rho = np.asarray(rho, float)
         return cls(0 * rho, np.sqrt(2 * (1 - rho)))
 
+    def over(self, steps: int) -> "Ageing":
+        """So many steps as one, on the host."""
+        kept = (1 - np.asarray(self.decay)) ** np.arange(steps + 1)[:, None]
+        return Ageing(1 - kept[-1], np.asarray(self.innovation) * np.sqrt((kept[:-1] ** 2).sum(0)))
+
     def predict(self, h: Planar) -> Planar:
         """The mean of the next `h[user, ...]`."""
         return h - h * _per_user(self.decay, h)

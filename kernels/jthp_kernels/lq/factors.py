@@ -73,3 +73,14 @@ class Factors:
     @property
     def independent(self) -> Bool[Array, "*batch"]:
         return jnp.all((self.diagonal > 0) | ~self.active, axis=-1)
+
+    def leading(self, capacity: int) -> "Factors":
+        """Thin factors of a smaller capacity, which the users must fit."""
+        l, q = self.parts
+        q = q * self.active[:, None]
+        return Factors.of(l[:capacity, :capacity], q[:capacity], self.count)
+
+    def scaled(self, factors: Array) -> "Factors":
+        """After each user's channel has been multiplied by a positive number."""
+        columns = jnp.pad(factors, (0, self.antennas), constant_values=1)
+        return Factors(self.rows * columns, self.count, self.complete)

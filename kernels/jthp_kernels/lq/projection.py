@@ -1,4 +1,8 @@
-"""`l` and products with `qᴴ`, without forming `q`: the fast route of the link pipeline."""
+"""The fast route to `h = l q`, for factors that are used once and not updated.
+
+The Gram matrix is several times faster than Gram-Schmidt but squares the condition number. So a
+draw whose users are nearly dependent, or extremely scaled, is done again with care.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -12,15 +16,16 @@ _SAFE_SHARE = 0.05
 _SAFE_POWER = 1e15
 
 
-def _careful(h: Planar, others: Planar) -> Planar:
+def _careful(h: Planar, others: Planar | None) -> Planar:
+    """`[lᴴ | q othersᴴ]`, where None stands for the identity."""
     l, q = gram_schmidt(h)
-    return concatenate([l, others @ q.H]) if others.shape[0] else l
+    return concatenate([l.H, q if others is None else q @ others.H], axis=1)
 
 
-def _from_gram(h: Planar, others: Planar) -> tuple[Planar, Array]:
-    """Cholesky elimination of `h [h; others]ᴴ`, and whether its result can be trusted."""
+def _from_gram(h: Planar, others: Planar | None) -> tuple[Planar, Array]:
+    """The same by Cholesky elimination of `h [h; others]ᴴ`, and whether that can be trusted."""
     users = h.shape[0]
-    gram = h @ concatenate([h, others]).H
+    gram = concatenate([h @ h.H, h], axis=1) if others is None else h @ concatenate([h, others]).H
     index = jnp.arange(users)
 
     def pivot(rows: Planar, j: Array) -> tuple[Planar, Planar, Planar]:
@@ -35,11 +40,11 @@ def _from_gram(h: Planar, others: Planar) -> tuple[Planar, Array]:
     own, power = jnp.diagonal(rows.real), jnp.diagonal(gram.real)
     trusted = (own > _SAFE_SHARE * power) & (power > 1 / _SAFE_POWER) & (power < _SAFE_POWER)
     scaled = rows * reciprocal(root(own))[:, None]
-    return Planar(jnp.triu(scaled.real), jnp.triu(scaled.imag, 1)).H, trusted.all()
+    return Planar(jnp.triu(scaled.real), jnp.triu(scaled.imag, 1)), trusted.all()
 
 
 @jax.custom_jvp
-def _guarded(h: Planar, others: Planar) -> Planar:
+def _guarded(h: Planar, others: Planar | None) -> Planar:
     # Under vmap a `cond` runs both branches always, and a loop only if some draw enters it. The
     # body must depend on the loop's state, or the compiler moves it out in front.
     def redo(state: tuple[Planar, Array]) -> tuple[Planar, Array]:
@@ -51,13 +56,18 @@ def _guarded(h: Planar, others: Planar) -> Planar:
 _guarded.defjvp(lambda primals, tangents: jax.jvp(_careful, primals, tangents))
 
 
-def project(h: Planar, others: Planar | None = None) -> tuple[Planar, Planar]:
-    """For `h = l q`, give `l` and `others @ qᴴ`. A dependent user has a zero diagonal in `l`.
-
-    The Gram matrix is several times faster than Gram-Schmidt but squares the condition number,
-    so a draw whose users are nearly dependent, or extremely scaled, is done again with care.
-    """
+def _factored(h: Planar, others: Planar | None) -> tuple[Planar, Planar]:
     users, antennas = h.shape
-    route = _guarded if 4 * users <= 3 * antennas else _careful
-    stacked = route(h, h[:0] if others is None else others)
-    return stacked[:users], stacked[users:]
+    rows = (_guarded if 4 * users <= 3 * antennas else _careful)(h, others)
+    return rows[:, :users].H, rows[:, users:]
+
+
+def factor(h: Planar) -> tuple[Planar, Planar]:
+    """`l` and `q`. A dependent user has a zero diagonal in `l`."""
+    return _factored(h, None)
+
+
+def project(h: Planar, others: Planar | None = None) -> tuple[Planar, Planar]:
+    """`l` and `others @ qᴴ`, without forming `q`."""
+    l, product = _factored(h, h[:0] if others is None else others)
+    return l, product.H

@@ -61,7 +61,7 @@ def insert(
     rows, column, independent = _expand(factors, factors.rows, arrival)
     status = jnp.where(independent, Status.DONE, Status.DEPENDENT)
     status = jnp.where(count < min(capacity, factors.antennas), status, Status.FULL)
-    status = jnp.where((0 <= position) & (position <= count), status, Status.BAD_POSITION)
+    status = jnp.where((position >= 0) & (position <= count), status, Status.BAD_POSITION)
 
     rows, length = gather_up(rows, column, jnp.asarray(position))
     index, columns = jnp.arange(capacity), jnp.arange(rows.shape[1])
@@ -77,7 +77,7 @@ def insert(
 def delete(factors: Factors, position: ArrayLike) -> tuple[Factors, Array]:
     """Remove user `position` (Algorithm 2)."""
     capacity, rows = factors.capacity, factors.rows
-    done = (0 <= position) & (position < factors.count)
+    done = (position >= 0) & (position < factors.count)
     columns = jnp.arange(rows.shape[1])
     later = done & (columns >= position) & (columns < capacity)
     shifted = rows.map(lambda part: jnp.pad(part[:, 1:], ((0, 0), (0, 1)))) * (

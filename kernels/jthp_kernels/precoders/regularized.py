@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from jthp_kernels.lq import Factors
-from jthp_kernels.lq.projection import project
+from jthp_kernels.lq.projection import factor
 from jthp_kernels.planar import Planar, concatenate, root, split
 
 
@@ -27,5 +27,5 @@ def regularized_factors(h: Planar, loading: ArrayLike | None) -> Factors:
     if loading is not None:
         extension = root(jnp.asarray(loading, dtype)) * jnp.eye(users, dtype=dtype)
         h = concatenate([h, split(extension)], axis=1)
-    l, q_adjoint = project(h, split(jnp.eye(antennas, h.shape[1], dtype=dtype)))
-    return Factors.of(l, q_adjoint.H, users)
+    l, q = factor(h)
+    return Factors.of(l, q[:, :antennas], users)

@@ -1,0 +1,106 @@
+"""The `[traffic]` table: who comes and goes in each slot or frame."""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import BeforeValidator, model_validator
+
+from jthp import limits
+from jthp.scenario.channels import Size
+from jthp.scenario.fields import (
+    Count,
+    Index,
+    Problem,
+    Settings,
+    Several,
+    Share,
+    choice,
+    one_or_each,
+    setting,
+)
+from jthp.scenario.study import need_antennas
+
+
+def _position(value: Any) -> Any:
+    if isinstance(value, str):
+        return choice(value, ("random", "first", "last"))
+    if type(value) is not int or value < 0:
+        raise Problem('must be "random", "first", "last" or an index from 0')
+    return value
+
+
+Position = Annotated[Literal["random", "first", "last"] | int, BeforeValidator(_position)]
+
+
+def each(values: tuple[Any, ...], slots: int) -> tuple[Any, ...]:
+    return values * slots if len(values) == 1 else values
+
+
+class Traffic(Settings):
+    """In each slot or frame, users first leave and then arrive, as one run of neighbours each."""
+
+    arrivals: Several[Index] = setting("Users that arrive: one number, or one per slot.", (0,))
+    departures: Several[Index] = setting("Users that leave: the same.", (0,))
+    arrival_probability: Share = setting("Below 1, each slot's arrivals come only by chance.", 1.0)
+    departure_probability: Share = setting("The same for departures.", 1.0)
+    position: Several[Position] = setting(
+        'Where in the order: "random", "first", "last" or an index; one, or one per slot.',
+        ("random",),
+    )
+    capacity: Count | None = setting(
+        "The most users; random arrivals beyond it are turned away. Default: as many as can come.",
+        None,
+        le=limits.USERS,
+    )
+
+    @model_validator(mode="before")
+    @classmethod
+    def _one_by_chance(cls, data: Any) -> Any:
+        """A probability without a number means one user."""
+        for event in ("arrival", "departure"):
+            chance = data.get(f"{event}_probability", 1) if isinstance(data, dict) else 1
+            if chance != 1:
+                data = {f"{event}s": 1, **data}
+        return data
+
+    @property
+    def scripted(self) -> bool:
+        return self.arrival_probability == self.departure_probability == 1
+
+    def seats(self, size: Size, slots: int) -> int:
+        """The most users at any time, after a check of the script."""
+        for name in ("arrivals", "departures", "position"):
+            one_or_each(getattr(self, name), slots, "slots or frames", "traffic", name)
+        users = most = size.users
+        script = zip(
+            *(each(v, slots) for v in (self.departures, self.arrivals, self.position)), strict=True
+        )
+        for slot, (leaving, coming, position) in enumerate(script, 1):
+            if self.scripted and leaving > users:
+                raise Problem(
+                    f"only {users} users are left in slot {slot}; let fewer go",
+                    "traffic",
+                    "departures",
+                )
+            users -= leaving * self.scripted
+            if (
+                self.scripted
+                and (leaving or coming)
+                and isinstance(position, int)
+                and position > users
+            ):
+                raise Problem(
+                    f"is beyond the users of slot {slot}; use at most {users}",
+                    "traffic",
+                    "position",
+                )
+            users += coming
+            most = max(most, users)
+        needed = most if self.scripted else size.users
+        if self.capacity is not None and self.capacity < needed:
+            raise Problem(f"has no room for {needed} users; raise it", "traffic", "capacity")
+        seats = self.capacity or max(needed, min(most, size.antennas // size.rx))
+        need_antennas(size.users * size.rx, size.antennas, "channel", "users")
+        need_antennas(
+            seats * size.rx, size.antennas, "traffic", "capacity" if self.capacity else "arrivals"
+        )
+        return seats

@@ -1,0 +1,69 @@
+"""A tapped delay line with Jakes fading over blocks and correlated antennas (Liu et al.)."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+from scipy.linalg import toeplitz
+
+from jthp_kernels import random
+from jthp_kernels.channels.ageing import jakes
+from jthp_kernels.planar import Planar
+from jthp_kernels.pytree import pytree, static
+
+PROFILES = {
+    "epa": ((0, 30, 70, 90, 110, 190, 410), (0, -1, -2, -3, -8, -17.2, -20.8)),
+    "eva": (
+        (0, 30, 150, 310, 370, 710, 1090, 1730, 2510),
+        (0, -1.5, -1.4, -3.6, -0.6, -9.1, -7, -12, -16.9),
+    ),
+    "etu": ((0, 50, 120, 200, 230, 500, 1600, 2300, 5000), (-1, -1, -1, 0, 0, 0, -3, -5, -7)),
+}
+"""Delays in ns and powers in dB, from 3GPP TS 36.104, Annex B.2."""
+
+
+def sampled_profile(
+    delays_ns: tuple[float, ...], powers_db: tuple[float, ...], sample_hz: float
+) -> tuple[tuple[int, ...], np.ndarray]:
+    """Each path on its nearest sample: the distinct delays, and their powers, which sum to 1."""
+    samples = np.rint(np.array(delays_ns) * 1e-9 * sample_hz)
+    delays, tap = np.unique(samples, return_inverse=True)
+    powers = np.bincount(tap, 10 ** (np.array(powers_db) / 10))
+    return tuple(int(delay) for delay in delays), powers / powers.sum()
+
+
+def block_correlation(blocks: int, doppler_hz: float, block_seconds: float) -> np.ndarray:
+    return toeplitz(jakes(doppler_hz, block_seconds * np.arange(blocks)))
+
+
+def antenna_correlation(antennas: int, array_size: float) -> np.ndarray:
+    """`J0(2π d)` at a distance of d wavelengths, on a line `array_size` wavelengths long."""
+    return toeplitz(jakes(1.0, np.linspace(0, array_size, antennas)))
+
+
+@pytree
+class Multipath:
+    """The roots are `covariance_root` of the two correlations."""
+
+    users: int = static()
+    antennas: int = static()
+    amplitudes: ArrayLike
+    """`[taps]`."""
+    block_root: ArrayLike
+    antenna_root: ArrayLike | None = None
+
+    def white(self, key: Array) -> Planar:
+        """`[blocks, taps, users, antennas]` with the profile's powers, and no correlation."""
+        shape = (
+            np.shape(self.block_root)[0],
+            np.shape(self.amplitudes)[0],
+            self.users,
+            self.antennas,
+        )
+        return random.normal(key, shape) * jnp.reshape(self.amplitudes, (-1, 1, 1))
+
+    def draw(self, key: Array) -> Planar:
+        """The impulse responses `[blocks, taps, users, antennas]`."""
+        white = self.white(key)
+        taps = (white.reshape(white.shape[0], -1).T @ self.block_root).T.reshape(*white.shape)
+        return taps if self.antenna_root is None else taps @ self.antenna_root

@@ -1,0 +1,86 @@
+"""What all trackers share: each step adds `outer(gain, innovation)` to the estimate."""
+
+from dataclasses import replace
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import Complex, Num
+
+from jthp_kernels.channels.ageing import Ageing
+from jthp_kernels.planar import Planar, outer, split, vecmat
+from jthp_kernels.pytree import pytree, select
+
+
+@pytree
+class Prior:
+    """What is known at the start. Each number but `noise` is a scalar or one per user."""
+
+    estimate: Array
+    """`[users, antennas]`, from the pilots."""
+    error: ArrayLike = 1.0
+    """The variance of that estimate's error."""
+    power: ArrayLike = 1.0
+    """The mean of `|s|²`."""
+    noise: ArrayLike = 1.0
+    """The variance of `n`."""
+    ageing: Ageing = Ageing(0.0, 0.0)
+
+    def per_user(self, value: ArrayLike) -> Array:
+        return jnp.broadcast_to(jnp.asarray(value, self.estimate.real.dtype), len(self.estimate))
+
+
+@pytree
+class State:
+    h: Planar
+    gain: Planar
+    innovation: Planar
+    """With `gain`, the latest correction: what `lq.update` needs to follow the estimate."""
+    spread: Planar | None
+    """The tracker's own `[users, users]` matrix."""
+    prior: Prior
+
+    @property
+    def estimate(self) -> Complex[Array, "*batch users antennas"]:
+        return self.h.join()
+
+
+@pytree
+class Tracker:
+    """Holds the first estimate. A tracker that learns defines `weigh`."""
+
+    def init(self, prior: Prior) -> State:
+        if jnp.ndim(prior.estimate) != 2:
+            raise ValueError(f"estimate must be [users, antennas], not {jnp.shape(prior.estimate)}")
+        h = split(prior.estimate)
+        zeros = h.map(jnp.zeros_like)
+        return State(h, zeros[:, 0], zeros[0], self.first_spread(prior), prior)
+
+    def step(
+        self, state: State, y: Num[ArrayLike, " antennas"], s: Num[ArrayLike, " users"]
+    ) -> State:
+        """Learn from one received vector and the symbols, amplitudes included, that made it."""
+        if type(self).weigh is Tracker.weigh:
+            return state
+        symbols = split(s)
+        gain, spread = self.weigh(state, symbols)
+        innovation = split(y) - vecmat(symbols, state.h)
+        return State(state.h + outer(gain, innovation), gain, innovation, spread, state.prior)
+
+    def admit(self, state: State, prior: Prior, new: Array) -> State:
+        """Start afresh from `prior` for the users marked `new`, and keep the rest."""
+        fresh = self.init(prior)
+        h = select(new[:, None], fresh.h, state.h)
+        if state.spread is None or fresh.spread is None:
+            return replace(fresh, h=h)
+        return replace(fresh, h=h, spread=self.merge_spread(state.spread, fresh.spread, new))
+
+    def weigh(self, state: State, s: Planar) -> tuple[Planar, Planar | None]:
+        """This step's gain, and the next spread."""
+        raise NotImplementedError
+
+    def first_spread(self, prior: Prior) -> Planar | None:
+        return None
+
+    def merge_spread(self, old: Planar, fresh: Planar, new: Array) -> Planar:
+        return select(new[:, None] | new, fresh, old)
