@@ -20,6 +20,8 @@ from jthp.study import Study
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+    from jthp.tuner.tuning import Tuned
+
 PathLike = str | os.PathLike[str]
 
 
@@ -94,6 +96,23 @@ def run(
     if ending == "interrupted":
         raise KeyboardInterrupt
     return results
+
+
+def tune(
+    scenario: Source,
+    *,
+    channel: Any = None,
+    schemes: Mapping[str, Any] | None = None,
+    out: PathLike | None = None,
+    progress: bool = False,
+) -> "Tuned":
+    """Tune the settings that the scenario's `[tune]` names. The arguments are those of `run`."""
+    from jthp.tuner.tuning import Tuning
+
+    tuning = Tuning(_context(scenario, channel, schemes))
+    for text in tuning.warnings:
+        warnings.warn(text, stacklevel=2)
+    return tuning.run(Path(out) if out else None, Display(progress))
 
 
 def plot(

@@ -64,11 +64,13 @@ def _start(scenario: str, changes: list[str] | None, cache: bool) -> tuple[Any, 
     return Context(loaded), display
 
 
-def _default_folder(name: str, study: Any) -> Path:
-    """results/NAME; if another scenario has that, a name that is this one's every time."""
+def _prepare(study: Any, display: Any, out: Path | None, name: str) -> Path:
+    """Show the warnings, and pick the folder: results/NAME, unless another scenario has that."""
+    for text in study.warnings:
+        display.say(f"Warning: {printable(text, 1000)}")
     plain = Path("results") / name
     marked = plain.with_name(f"{name}-{study.fingerprint[:8]}")
-    return plain if not marked.exists() and study.may_use(plain) else marked
+    return out or (plain if not marked.exists() and study.may_use(plain) else marked)
 
 
 def _report(results: Any, out: Path, started: float) -> None:
@@ -111,14 +113,34 @@ def run(
     from jthp.study import Study
 
     study = Study(context)
-    for text in study.warnings:
-        display.say(f"Warning: {printable(text, 1000)}")
-    out = out or _default_folder(Path(scenario).stem, study)
+    out = _prepare(study, display, out, Path(scenario).stem)
     results, ending = study.run(out, display, cluster, batch_size)
     if ending != "interrupted" or any(job.done for job in study.jobs):
         _report(results, out, started)
     if ending == "interrupted":
         raise KeyboardInterrupt
+
+
+@app.command
+def tune(
+    scenario: str, /, *, out: Path | None = None, changes: Changes = None, cache: bool = True
+) -> None:
+    """Tune the settings that a scenario's [tune] table names, and write tuned.toml.
+
+    Args:
+        scenario: A TOML file, or a name from `jthp list`.
+        out: The results folder. Default: results/NAME-tuned.
+        changes: Change a setting, like tune.iterations=50. May be repeated.
+        cache: Keep compiled programs in ~/.cache/jthp.
+    """
+    started = time.monotonic()
+    context, display = _start(scenario, changes, cache)
+
+    from jthp.tuner.tuning import Tuning
+
+    tuning = Tuning(context)
+    out = _prepare(tuning, display, out, f"{Path(scenario).stem}-tuned")
+    _report(tuning.run(out, display).comparison, out, started)
 
 
 @app.command(name="list")

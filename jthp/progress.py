@@ -32,6 +32,7 @@ class Display:
 
     @contextmanager
     def bar(self) -> Iterator[None]:
+        self._began = self._first = None
         if not (self._console.is_terminal or self._console.is_jupyter) or self._console.quiet:
             yield
             return

@@ -90,13 +90,6 @@ class Study:
             return files.read_results(path).attrs.get("fingerprint") == self.fingerprint
         return not any((path / name).exists() for name in ("results.csv", "scenario.toml"))
 
-    def _check_folder(self, path: Path) -> None:
-        if not self.may_use(path):
-            raise InputError(
-                f"{path} holds the results or the file of another scenario (or of other channels "
-                "or code); choose another --out, or delete it"
-            )
-
     def run(
         self,
         out: Path | None,
@@ -106,7 +99,7 @@ class Study:
     ) -> Outcome:
         if batch_size is not None and not 0 < batch_size <= limits.BATCH:
             raise InputError(f"the batch size must be 1 to {limits.BATCH:,}, not {batch_size}")
-        with claim(out, self._check_folder) if out else nullcontext() as folder:
+        with claim(out, self.may_use) if out else nullcontext() as folder:
             if folder and self.jobs and (folder.path / _CHECKPOINT).exists():
                 self._resume(folder, display)
             with (
@@ -187,11 +180,5 @@ class Study:
     def _publish(self, folder: Folder, results: xr.Dataset) -> None:
         from jthp.results import plots  # Matplotlib is slow to import, and not every run needs it
 
-        folder.write(
-            {
-                "results.nc": lambda file: files.write_netcdf(file, results),
-                "results.csv": lambda file: files.write_csv(file, results),
-                "scenario.toml": lambda file: file.write(self.scenario.to_toml().encode()),
-            }
-        )
+        folder.write(files.writers(results))
         folder.write(plots.writers(results))

@@ -1,5 +1,6 @@
 """What the points of one study share: the caller's own code and arrays, and work done once."""
 
+import copy
 import uuid
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from contextlib import contextmanager
@@ -43,6 +44,12 @@ class Context:
         self.channel = channel
         self._schemes = schemes or {}
         self._kept: dict[Hashable, Any] = {}
+
+    def of(self, study: Scenario) -> "Context":
+        """For another scenario on the same channel, which is then not read again."""
+        other = copy.copy(self)
+        other.study = study
+        return other
 
     @property
     def has_own_code(self) -> bool:

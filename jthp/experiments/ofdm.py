@@ -117,6 +117,14 @@ def _recursive(
     )
 
 
+def _largest_orders(context: Context) -> dict[str, int]:
+    orders: dict[str, int] = {}
+    for point in context.study.points():
+        for label, scheme in point.schemes.items():
+            orders[label] = max(orders.get(label, 0), getattr(scheme, "order", 0))
+    return orders
+
+
 def _closed_forms(
     point: settings.Ofdm, built: dict[str, Any], across: Any, blocks: int, context: Context
 ) -> dict[str, dict[str, np.ndarray]]:
@@ -157,15 +165,12 @@ def plan(point: settings.Ofdm, context: Context) -> Plan:
         grid, blocks, across = _from_file(point, channel, context)
         delays, model, reach = tuple(range(grid.fft_size)), None, None
     rule = published_step(across, point.channel.csi_error)
-    study: list[Any] = context.once("points", lambda: list(context.study.points()))
+    most = context.once(context.study.to_toml(), lambda: _largest_orders(context))
     built: dict[str, Any] = {}
     tunables = {}
     for label, scheme in point.schemes.items():
         if isinstance(scheme, settings.Polynomial):
-            most = context.once(
-                ("order", label), lambda: max(getattr(p.schemes[label], "order", 0) for p in study)
-            )  # noqa: B023
-            built[label] = _recursive(scheme, most, blocks, reach, grid.fft_size, rule)
+            built[label] = _recursive(scheme, most[label], blocks, reach, grid.fft_size, rule)
             tunables[label, "step_size"] = Tunable(built[label].step_size, lambda: rule)
             if built[label].restart != 1:
                 tunables[label, "tracking_step_size"] = Tunable(

@@ -120,6 +120,8 @@ class Scenario(Settings):
 
     kind: str
     description: str | None = setting("One line, shown by `jthp list`.", None)
+    channel: Any
+    schemes: dict[str, Any]
     sweep: dict[str, list[Any]] = setting("Settings that become axes of the result.", {})
     plot: Plot = setting("How the plots are drawn.", Plot.model_construct())
 
@@ -192,8 +194,6 @@ class Simulation(Scenario):
     noise: Literal["sampled", "integrated"] = setting(
         "Draw the noise, or average the exact error probability over it.", "sampled"
     )
-    channel: Any
-    schemes: dict[str, Any]
     stop: Stop = setting("When the run ends.", Stop.model_construct())
     tune: Tune | None = setting("What `jthp tune` does.", None)
 

@@ -1,0 +1,1 @@
+"""Finds step sizes, forgetting factors and regularisations by gradient descent."""
