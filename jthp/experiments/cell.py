@@ -21,7 +21,7 @@ from jthp.scenario.tracking import Cell
 from jthp.theory import tracking as theory
 from jthp_kernels import constellations, lq, random
 from jthp_kernels.channels import Ageing
-from jthp_kernels.planar import Planar, matvec, norm, reciprocal, split
+from jthp_kernels.planar import Planar, norm, reciprocal, split
 from jthp_kernels.precoders import Precoder
 from jthp_kernels.pytree import pytree, select, static
 from jthp_kernels.scans import long_scan
@@ -168,7 +168,7 @@ class CellTrial(Trial):
         def symbol(channel: Any, n: Array) -> tuple[Any, dict[str, Planar]]:
             channel = self.fading.step(random.fold_in(key, n), channel)
             h = self.fading.scaled(self.fading.unit(channel))
-            return channel, {label: matvec(h, x[n]) for label, x in sent.items()}
+            return channel, {label: h @ x[n] for label, x in sent.items()}
 
         channel, received = long_scan(symbol, channel, self.signalling.symbols)
         return channel, {

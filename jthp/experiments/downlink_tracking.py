@@ -21,7 +21,7 @@ from jthp.runner.plan import Plan
 from jthp.scenario.tracking import DownlinkTracking
 from jthp_kernels import random
 from jthp_kernels.channels import Ageing
-from jthp_kernels.planar import Planar, matvec, reciprocal, split
+from jthp_kernels.planar import Planar, reciprocal, split
 from jthp_kernels.precoders import Precoder, linear
 from jthp_kernels.pytree import pytree, static
 from jthp_kernels.trackers import LMS, Prior
@@ -67,7 +67,7 @@ class DownlinkTrial(TrackingTrial):
             h, constellation = self.fading.unit(channel), self.signalling.constellation
             block = Block(constellation, constellation.draw(symbol_key, (users, 1)), None)
             gain = (h * beams.T).sum(1)
-            clean = matvec(h, matvec(beams, split(block.symbols[:, 0])))[:, None]
+            clean = (h @ (beams @ split(block.symbols[:, 0])))[:, None]
             disturbance = random.normal(noise_key, (users, 1)) * deviation[:, None]
             learnt, errors = {}, {}
             for label, tracker in trackers.items():

@@ -219,7 +219,7 @@ def _best_parameters(
     return [
         context.once((kind, repr(setting), window.tobytes()), lambda: note(kind))
         for kind in sorted(kinds)
-    ]  # noqa: B023
+    ]
 
 
 def plan(

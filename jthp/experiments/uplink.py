@@ -17,7 +17,7 @@ from jthp.scenario import tracking as settings
 from jthp.scenario.link import Own
 from jthp.theory import tracking as theory
 from jthp_kernels import constellations, detectors, random
-from jthp_kernels.planar import Planar, split, vecmat
+from jthp_kernels.planar import Planar, split
 from jthp_kernels.pytree import pytree, select, static
 from jthp_kernels.trackers import LMS, RLS, Kalman, Prior, Tracker
 
@@ -135,7 +135,7 @@ class Uplink:
         symbol_key, noise_key = random.streams(key, 2)
         constellation = self.signalling.constellation
         block = Block(constellation, constellation.draw(symbol_key, (h.shape[0], 1)), None)
-        clean = vecmat(split(block.symbols[:, 0]) * amplitude, h)
+        clean = (split(block.symbols[:, 0]) * amplitude) @ h
         y = clean + random.normal(noise_key, clean.shape) * jnp.sqrt(noise)
         return Reception(block, amplitude, clean, y, noise)
 

@@ -5,7 +5,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jthp_kernels.constellations import Constellation
-from jthp_kernels.planar import Planar, matvec, reciprocal, root, split
+from jthp_kernels.planar import Planar, reciprocal, root, split
 from jthp_kernels.precoders.linear import pseudo_inverse
 from jthp_kernels.precoders.regularized import regularized_factors
 from jthp_kernels.pytree import pytree
@@ -19,7 +19,7 @@ class Combiner:
     scale: Array
 
     def __call__(self, y: Planar) -> Planar:
-        return matvec(self.rows, y.conj()).conj() * self.scale
+        return (self.rows @ y.conj()).conj() * self.scale
 
     @property
     def noise_gain(self) -> Array:
@@ -45,5 +45,5 @@ def exhaustive(h: Planar, amplitude: Array, y: Planar, constellation: Constellat
     numbers = jnp.arange(constellation.size**users)[:, None]
     indices = (numbers >> (constellation.bits * jnp.arange(users))) & (constellation.size - 1)
     s = split(constellation.modulate(indices)) * amplitude
-    distance = (s @ (h @ h.H) - matvec(h.conj(), y) * 2.0) * s.conj()
+    distance = (s @ (h @ h.H) - (h.conj() @ y) * 2.0) * s.conj()
     return indices[jnp.argmin(distance.real.sum(1))]

@@ -111,17 +111,6 @@ def outer(a: Planar, b: Planar) -> Planar:
     return a[:, None] * b[None, :]
 
 
-def vecmat(vector: Planar, matrix: Planar) -> Planar:
-    """`vector @ matrix`. Both parts of the vector share each product, which halves the passes."""
-    both = jnp.stack([vector.real, vector.imag])
-    by_real, by_imag = _dot(both, matrix.real), _dot(both, matrix.imag)
-    return Planar(by_real[0] - by_imag[1], by_real[1] + by_imag[0])
-
-
-def matvec(matrix: Planar, vector: Planar) -> Planar:
-    return vecmat(vector, matrix.T)
-
-
 def matmul(a: ArrayLike, b: ArrayLike) -> Array:
     """`a @ b` for complex arrays, by real products at full precision."""
     return (split(a) @ split(b)).join()

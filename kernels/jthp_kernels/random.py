@@ -71,4 +71,5 @@ def normal(key: Array, shape: tuple[int, ...]) -> Planar:
     radial, angular = _words(key, shape)
     u = ((radial >> 1).astype(jnp.int32).astype(float) + 0.5) * 2.0**-31
     turns = lax.bitcast_convert_type(angular, jnp.int32).astype(float) * 2.0**-32
-    return _kept(phasor(turns) * jnp.sqrt(-jnp.log(u)))
+    radius, turns = _kept((jnp.sqrt(-jnp.log(u)), turns))
+    return _kept(phasor(turns) * radius)

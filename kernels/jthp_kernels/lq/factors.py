@@ -1,6 +1,7 @@
 """The factors of a channel, and the outcome of an operation on them."""
 
 import enum
+from dataclasses import replace
 
 import jax.numpy as jnp
 from jax import Array
@@ -34,11 +35,23 @@ class Factors:
     rows: Planar
     """`[lᴴ | q]`. A Givens rotation acts on two neighbouring rows of it."""
     count: Array
+    seats: Array | None = None
+    """The column of `rows` that each user keeps while it stays, so that nothing is ever shifted.
+    None is the users' own order."""
     complete: bool = static(default=False)
 
     @classmethod
-    def of(cls, l: Planar, q: Planar, count: ArrayLike, complete: bool = False) -> "Factors":
-        return cls(concatenate([l.H, q], axis=-1), jnp.asarray(count, jnp.int32), complete)
+    def of(cls, l: Planar, q: Planar, count: ArrayLike) -> "Factors":
+        return cls(concatenate([l.H, q], axis=-1), jnp.asarray(count, jnp.int32))
+
+    @property
+    def seating(self) -> Array:
+        return jnp.arange(self.capacity, dtype=jnp.int32) if self.seats is None else self.seats
+
+    def by_seat(self, values: Array, rest: float = 0) -> Array:
+        """One value per user, laid out along a row of `rows`."""
+        row = jnp.full(self.rows.shape[-1], rest, values.dtype)
+        return row.at[self.seating].set(values, unique_indices=True)
 
     @property
     def capacity(self) -> int:
@@ -51,7 +64,10 @@ class Factors:
     @property
     def parts(self) -> tuple[Planar, Planar]:
         """`l` and `q`, split."""
-        return self.rows[..., : self.capacity].H, self.rows[..., self.capacity :]
+        l, seats = self.rows[..., : self.capacity].H, self.seats
+        if seats is not None:
+            l = l.map(lambda part: jnp.take_along_axis(part, seats[..., None], -2, mode="clip"))
+        return l, self.rows[..., self.capacity :]
 
     @property
     def l(self) -> Complex[Array, "*batch capacity capacity"]:
@@ -68,7 +84,9 @@ class Factors:
     @property
     def diagonal(self) -> Array:
         """The diagonal of `l`. It is exactly zero for a dependent user."""
-        return jnp.diagonal(self.parts[0].real, axis1=-2, axis2=-1)
+        if self.seats is None:
+            return jnp.diagonal(self.rows.real, axis1=-2, axis2=-1)
+        return jnp.take_along_axis(self.rows.real, self.seats[..., None], -1, mode="clip")[..., 0]
 
     @property
     def independent(self) -> Bool[Array, "*batch"]:
@@ -82,5 +100,4 @@ class Factors:
 
     def scaled(self, factors: Array) -> "Factors":
         """After each user's channel has been multiplied by a positive number."""
-        columns = jnp.pad(factors, (0, self.antennas), constant_values=1)
-        return Factors(self.rows * columns, self.count, self.complete)
+        return replace(self, rows=self.rows * self.by_seat(factors, 1))

@@ -1,62 +1,98 @@
 """Sweeps of Givens rotations over neighbouring rows of `[lᴴ | q]` (Fang et al., Appendix B).
 
-Each sweep carries one row and lays down finished ones. The lower pivot of every rotation is real,
-which keeps the diagonal of `l` real and positive.
+The lower pivot of every rotation is real, which keeps the diagonal of `l` real and positive. A
+sweep works in place. It carries the two rows of its next rotation beside the matrix: if one
+expression both read and wrote the matrix, the compiler would copy all of it in every step.
 """
 
+from typing import NamedTuple
+
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
-from jthp_kernels.planar import Planar, concatenate, reciprocal, root, split
+from jthp_kernels.planar import Planar, reciprocal, root, split
 from jthp_kernels.pytree import select
 
 
-def _rotate(
-    top: Planar, bottom: Planar, cosine: Planar, sine: Array, idle: Array
-) -> tuple[Planar, Planar]:
-    """Apply `[[c*, s], [s, −c]]`; or, if `idle`, exactly nothing."""
-    upper = select(idle, split(jnp.ones_like(sine)), cosine.conj())
-    lower = select(idle, split(-jnp.ones_like(sine)), cosine)
-    sine = jnp.where(idle, 0, sine)
-    return top * upper + bottom * sine, top * sine - bottom * lower
+class Rotation(NamedTuple):
+    """`[[cosine*, sine], [−sine, cosine]]`. With the cosine 1 and the sine 0 it changes no bit."""
+
+    cosine: Planar
+    sine: Array
+
+    @classmethod
+    def unless(cls, idle: Array, cosine: Planar, sine: Array) -> "Rotation":
+        return cls(select(idle, split(jnp.ones_like(sine)), cosine), jnp.where(idle, 0, sine))
+
+    def __call__(self, top: Planar, bottom: Planar) -> tuple[Planar, Planar]:
+        return top * self.cosine.conj() + bottom * self.sine, bottom * self.cosine - top * self.sine
 
 
-def gather_up(rows: Planar, column: Planar, stop: Array) -> tuple[Planar, Array]:
+def _row(rows: Planar, index: Array) -> Planar:
+    return rows.map(lambda part: lax.dynamic_index_in_dim(part, index, keepdims=False))
+
+
+def _with_row(rows: Planar, index: Array, row: Planar) -> Planar:
+    return jax.tree.map(
+        lambda all, one: lax.dynamic_update_index_in_dim(all, one, index, 0), rows, row
+    )
+
+
+def gather_up(
+    rows: Planar, column: Planar, stop: Array, seat: ArrayLike = -1
+) -> tuple[Planar, Array]:
     """Rotate `rows` from the bottom so that `column[stop:]` ends up in its entry `stop`.
 
-    The last entry of `column` must be real and not negative. Also returns the gathered length.
+    The last entry of `column` must be real and not negative. The rotated column is written into
+    column `seat` of the rows, if there is one. Also returns the gathered length.
     """
-    scale = column.peak()
-    column = column / scale
-    tails = root(lax.cumsum(column.power(), reverse=True))
-    index = jnp.arange(rows.shape[0])
-    inverse = reciprocal(tails[:-1])
-    idle = (index[:-1] < stop) | (tails[:-1] == 0)
+    scale, index = column.peak(), jnp.arange(rows.shape[0])
+    tails = root(lax.cumsum((column / scale).power(), reverse=True))
+    length = jnp.sum(tails * scale, where=index == stop)
+    inverse, idle = reciprocal(tails[:-1]), (index[:-1] < stop) | (tails[:-1] == 0)
+    rotations = Rotation.unless(idle, column[:-1] / scale * inverse, tails[1:] * inverse)
+    gathered = select(index == stop, split(length), column * (index < stop))
+    seated = jnp.arange(rows.shape[1]) == seat
 
-    def step(bottom: Planar, inputs: tuple[Planar, Planar, Array, Array]) -> tuple[Planar, Planar]:
-        top, *rotation = inputs
-        return _rotate(top, bottom, *rotation)  # type: ignore[arg-type]
+    def step(carry: tuple, inputs: tuple[Array, Rotation, Array, Planar]) -> tuple[tuple, None]:
+        (rows, top, bottom), (j, rotation, sign, entry) = carry, inputs
+        upper, lower = rotation(top, bottom)
+        rows = _with_row(rows, j + 1, select(seated, entry, lower * sign))
+        return (rows, _row(rows, jnp.maximum(j - 1, 0)), upper), None
 
-    inputs = rows[:-1], column[:-1] * inverse, tails[1:] * inverse, idle
-    first, rest = lax.scan(step, rows[-1], inputs, reverse=True)
-    return concatenate([first[None], rest]), jnp.sum(tails * scale, where=index == stop)
+    start = rows, rows[max(len(index) - 2, 0)], rows[-1]
+    inputs = index[:-1], rotations, jnp.where(idle, 1, -1).astype(tails.dtype), gathered[1:]
+    rows, _, first = lax.scan(step, start, inputs, reverse=True)[0]
+    return rows.set(0, select(seated, gathered[0], first)), length
 
 
-def clear_subdiagonal(rows: Planar) -> Planar:
-    """Rotate `rows` from the top until the real entries `[j + 1, j]` are all zero."""
-    columns = jnp.arange(rows.shape[1])
+def clear_subdiagonal(rows: Planar, seats: Array, kept: Array, vacated: ArrayLike = -1) -> Planar:
+    """Rotate `rows` from the top until the real entries `[j + 1, seats[j]]` are all zero.
 
-    def step(top: Planar, inputs: tuple[Array, Planar]) -> tuple[Planar, Planar]:
-        j, bottom = inputs
-        a, b = top[j], bottom.real[j]
-        scale = Planar(a.peak(), b).peak()
+    Rows from number `kept` on come out as zeros, and so does the column `vacated`.
+    """
+    last, columns = rows.shape[0] - 1, jnp.arange(rows.shape[1])
+
+    def clearing(top: Planar, bottom: Planar, j: Array) -> tuple[Array, Rotation]:
+        seat = lax.dynamic_index_in_dim(seats, j, keepdims=False)
+        a, b = _row(top, seat) * (seat != vacated), _row(bottom, seat).real * (seat != vacated)
+        scale = Planar(jnp.maximum(abs(a.real), abs(a.imag)), b).peak()
         a, b = a / scale, b / scale
-        length = root(a.power() + b**2)
+        inverse = reciprocal(root(a.power() + b**2))
         idle = (b == 0) & (a.imag == 0) & (a.real >= 0)
-        inverse = reciprocal(length)
-        upper, lower = _rotate(top, bottom, a * inverse, b * inverse, idle)
-        upper = Planar(upper.real, jnp.where(columns == j, 0, upper.imag))
-        return lower * (columns != j), upper
+        return seat, Rotation.unless(idle, a * inverse, b * inverse)
 
-    last, rest = lax.scan(step, rows[0], (jnp.arange(rows.shape[0] - 1), rows[1:]))
-    return concatenate([rest, last[None]])
+    def step(carry: tuple, j: Array) -> tuple[tuple, None]:
+        rows, top, bottom, seat, rotation = carry
+        upper, lower = rotation(top, bottom)
+        upper = Planar(upper.real, jnp.where(columns == seat, 0, upper.imag))
+        rows = _with_row(rows, j, upper * ((j < kept) & (columns != vacated)))
+        top, bottom = lower * (columns != seat), _row(rows, jnp.minimum(j + 2, last))
+        return (rows, top, bottom, *clearing(top, bottom, j + 1)), None
+
+    top, bottom = rows[0], rows[min(1, last)]
+    start = rows, top, bottom, *clearing(top, bottom, jnp.array(0))
+    rows, top, *_ = lax.scan(step, start, jnp.arange(last))[0]
+    return rows.set(last, top * ((last < kept) & (columns != vacated)))

@@ -1,12 +1,14 @@
 """LQ factorisation by Gram-Schmidt with two passes, accurate at any conditioning."""
 
+from dataclasses import replace
+
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 from jaxtyping import Num
 
 from jthp_kernels.lq.factors import Factors, Status
-from jthp_kernels.planar import Planar, reciprocal, root, split, vecmat
+from jthp_kernels.planar import Planar, reciprocal, root, split
 from jthp_kernels.pytree import select
 
 
@@ -15,19 +17,21 @@ def dependence_floor(dtype: jnp.dtype) -> float:
     return 1e-5 if dtype == jnp.float32 else 1e-10
 
 
-def orthogonalize(q: Planar, row: Planar) -> tuple[Planar, Array, Planar]:
+def orthogonalize(q: Planar, row: Planar, skip: int = 0) -> tuple[Planar, Array, Planar]:
     """Write `row = coefficients @ q + length · direction`, with a unit direction normal to `q`.
 
     The rows of `q` are orthonormal or zero. A dependent row gives length and direction zero. One
-    pass, as in Fang's Algorithm 1, loses orthogonality in single precision; two do not.
+    pass, as in Fang's Algorithm 1, loses orthogonality in single precision; two do not. The first
+    `skip` columns take no part: slicing them off would copy `q`.
     """
     scale = row.peak()
     rest = row / scale
     floor = dependence_floor(rest.real.dtype) ** 2 * rest.power().sum()
     coefficients = []
     for _ in range(2):
-        coefficients.append(vecmat(rest, q.H))
-        rest = rest - vecmat(coefficients[-1], q)
+        coefficients.append((q @ rest.conj()).conj())
+        rest = rest - coefficients[-1] @ q
+        rest = rest * (jnp.arange(q.shape[1]) >= skip) if skip else rest
     square = rest.power().sum()
     length = root(jnp.where(square > floor, square, 0))
     direction = select(length > 0, rest * reciprocal(length), rest.map(jnp.zeros_like))
@@ -87,5 +91,6 @@ def factorize(
     spare = capacity - users
     l = l.map(lambda part: jnp.pad(part, (0, spare)))
     q = q.map(lambda part: jnp.pad(part, ((0, spare), (0, 0))))
-    factors = Factors.of(l, _completed(q) if complete else q, count, complete)
+    factors = Factors.of(l, _completed(q) if complete else q, count)
+    factors = replace(factors, seats=factors.seating, complete=complete)
     return factors, jnp.where(factors.independent, Status.DONE, Status.DEPENDENT)

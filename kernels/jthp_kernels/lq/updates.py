@@ -25,31 +25,31 @@ def _vector(values: ArrayLike, length: int, like: Planar, name: str) -> tuple[Pl
     ), finite
 
 
-def _expand(factors: Factors, rows: Planar, row: Planar) -> tuple[Planar, Planar, Array]:
-    """Express `row` in the `q` part of `rows`, adding a direction if `q` is thin.
+def _expand(
+    factors: Factors, rows: Planar, row: Planar, allowed: ArrayLike = True
+) -> tuple[Planar, Planar, Array]:
+    """Express `row` in the `q` part of `rows`, adding a direction if `q` is thin and that is allowed.
 
     Returns the rows, the column that `row` adds to `lᴴ`, and whether `row` is independent.
     """
-    index, q = jnp.arange(rows.shape[0]), rows[:, factors.capacity :]
+    index = jnp.arange(rows.shape[0])
+    row = row.map(lambda part: jnp.pad(part, (factors.capacity, 0)))
     if factors.complete:
-        column = q @ row.conj()
-        beyond = norm(column * (index >= factors.count))[0]
-        last = norm(column[-1:])
-        phase = select(last > 0, column[-1:].conj() * reciprocal(last), split(jnp.ones_like(last)))
+        column = rows @ row.conj()
+        beyond, last = norm(column * (index >= factors.count))[0], norm(column[-1:])
         independent = beyond > dependence_floor(beyond.dtype) * norm(row)[0]
+        turned = allowed & (last > 0) & (independent | (len(index) > factors.capacity))
+        phase = select(turned, column[-1:].conj() * reciprocal(last), split(jnp.ones_like(last)))
         return rows.set(-1, rows[-1] * phase), column.set(-1, split(last[0])), independent
-    coefficients, length, direction = orthogonalize(q, row)
-    new = index == factors.count
-    direction = direction.map(lambda part: jnp.pad(part, (factors.capacity, 0)))
-    column = select(new, split(length), coefficients.conj())
-    return select(new[:, None], direction[None], rows), column, length > 0
+    coefficients, length, direction = orthogonalize(rows, row, skip=factors.capacity)
+    spare = jnp.minimum(factors.count, len(index) - 1)
+    rows = rows.set(spare, select(allowed & (length > 0), direction, rows[spare]))
+    return rows, select(index == factors.count, split(length), coefficients.conj()), length > 0
 
 
-def _without_spare(factors: Factors, rows: Planar, count: Array) -> Factors:
-    """After a sweep that left row `count` over: a thin `q` drops it."""
-    if not factors.complete:
-        rows = rows * (jnp.arange(rows.shape[0]) < count)[:, None]
-    return replace(factors, rows=rows, count=count)
+def _rows_kept(factors: Factors, count: Array) -> Array:
+    """A downward sweep leaves row `count` over. A thin `q` drops it."""
+    return jnp.array(factors.capacity) if factors.complete else count
 
 
 def insert(
@@ -57,35 +57,31 @@ def insert(
 ) -> tuple[Factors, Array]:
     """Add a user with the channel `row` before user `position` (Algorithm 1)."""
     capacity, count = factors.capacity, factors.count
-    arrival, _ = _vector(row, factors.antennas, factors.rows, "row")
-    rows, column, independent = _expand(factors, factors.rows, arrival)
-    status = jnp.where(independent, Status.DONE, Status.DEPENDENT)
-    status = jnp.where(count < min(capacity, factors.antennas), status, Status.FULL)
+    status = jnp.where(count < min(capacity, factors.antennas), Status.DONE, Status.FULL)
     status = jnp.where((position >= 0) & (position <= count), status, Status.BAD_POSITION)
+    arrival, _ = _vector(row, factors.antennas, factors.rows, "row")
+    rows, column, independent = _expand(factors, factors.rows, arrival, status == Status.DONE)
+    status = jnp.where((status == Status.DONE) & ~independent, Status.DEPENDENT, status)
 
-    rows, length = gather_up(rows, column, jnp.asarray(position))
-    index, columns = jnp.arange(capacity), jnp.arange(rows.shape[1])
-    column = select(index == position, split(length), column * (index < position))
-    later = (columns > position) & (columns < capacity)
-    rows = select(later, rows.map(lambda part: jnp.pad(part[:, :-1], ((0, 0), (1, 0)))), rows)
-    rows = select(columns == position, column[:, None], rows)
-    return select(
-        status == Status.DONE, replace(factors, rows=rows, count=count + 1), factors
+    done, seats, index = status == Status.DONE, factors.seating, jnp.arange(capacity)
+    place = jnp.where(done, position, capacity)  # beyond the end, nothing moves
+    seat = jnp.where(done, seats[jnp.minimum(count, capacity - 1)], -1)
+    rows = gather_up(rows, column, place, seat)[0]
+    seats = jnp.where((index > place) & (index <= count), jnp.roll(seats, 1), seats)
+    return Factors(
+        rows, count + done, jnp.where(index == place, seat, seats), factors.complete
     ), status
 
 
 def delete(factors: Factors, position: ArrayLike) -> tuple[Factors, Array]:
     """Remove user `position` (Algorithm 2)."""
-    capacity, rows = factors.capacity, factors.rows
     done = (position >= 0) & (position < factors.count)
-    columns = jnp.arange(rows.shape[1])
-    later = done & (columns >= position) & (columns < capacity)
-    shifted = rows.map(lambda part: jnp.pad(part[:, 1:], ((0, 0), (0, 1)))) * (
-        columns != capacity - 1
-    )
-    rows = clear_subdiagonal(select(later, shifted, rows))
+    count, seats, index = factors.count - done, factors.seating, jnp.arange(factors.capacity)
+    vacated = jnp.where(done, seats[position], -1)
+    seats = jnp.where(done & (index >= position), jnp.roll(seats, -1).at[-1].set(vacated), seats)
+    rows = clear_subdiagonal(factors.rows, seats, _rows_kept(factors, count), vacated)
     status = jnp.where(done, Status.DONE, Status.BAD_POSITION)
-    return _without_spare(factors, rows, factors.count - done), status
+    return Factors(rows, count, seats, factors.complete), status
 
 
 def _all_or_nothing(
@@ -127,10 +123,14 @@ def update(
     rows = factors.rows.map(lambda part: jnp.pad(part, ((0, 1), (0, 0))))
     rows, length = gather_up(*_expand(factors, rows, right)[:2], jnp.int32(0))
     change = left.conj() * jnp.where(factors.active, length, 0)
-    first = rows[0] + change.map(lambda part: jnp.pad(part, (0, factors.antennas)))
-    moved = _without_spare(factors, clear_subdiagonal(rows.set(0, first))[:capacity], factors.count)
+    first = rows[0] + change.map(factors.by_seat)
+    rows = clear_subdiagonal(
+        rows.set(0, first), factors.seating, _rows_kept(factors, factors.count)
+    )
+    moved = replace(factors, rows=rows[:capacity])
 
-    size = norm(factors.parts[0], axis=1)[:, 0] + norm(change[:, None], axis=1)[:, 0]
+    before = norm(factors.rows[:, :capacity], axis=0)[0][factors.seating]
+    size = before + norm(change[:, None], axis=1)[:, 0]
     clear = (moved.diagonal > dependence_floor(size.dtype) * size) | ~factors.active
     done = clear.all() & left_finite & right_finite
     return select(done, moved, factors), jnp.where(done, Status.DONE, Status.DEPENDENT)

@@ -7,7 +7,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Num
 
 from jthp_kernels.channels.ageing import Ageing
-from jthp_kernels.planar import Planar, matvec, outer, split
+from jthp_kernels.planar import Planar, outer, split
 from jthp_kernels.pytree import pytree
 from jthp_kernels.trackers.tracker import Prior, State, Tracker
 
@@ -37,9 +37,9 @@ class Kalman(Tracker):
     def weigh(self, state: State, s: Planar) -> tuple[Planar, Planar]:
         assert state.spread is not None
         noise = jnp.asarray(state.prior.noise, s.real.dtype)
-        toward = matvec(state.spread, s.conj())
+        toward = state.spread @ s.conj()
         gain = toward / (noise + jnp.maximum((s * toward).real.sum(), 0))
         # Joseph's form, as two rank-one steps: rounding in the first is taken out by the second.
         spread = state.spread - outer(gain, toward.conj())
-        spread = spread - outer(matvec(spread, s.conj()) - gain * noise, gain.conj())
+        spread = spread - outer(spread @ s.conj() - gain * noise, gain.conj())
         return gain, (spread + spread.H) * 0.5

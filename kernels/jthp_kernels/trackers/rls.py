@@ -5,7 +5,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jthp_kernels.lq.gram_schmidt import gram_schmidt
-from jthp_kernels.planar import Planar, concatenate, matvec, outer, reciprocal, root, split, vecmat
+from jthp_kernels.planar import Planar, concatenate, outer, reciprocal, root, split
 from jthp_kernels.pytree import pytree
 from jthp_kernels.trackers.tracker import Prior, State, Tracker
 
@@ -28,9 +28,9 @@ class RLS(Tracker):
     def weigh(self, state: State, s: Planar) -> tuple[Planar, Planar]:
         assert state.spread is not None
         forgetting = jnp.asarray(self.forgetting, s.real.dtype)
-        seen = vecmat(s, state.spread)
+        seen = s @ state.spread
         total = forgetting + seen.power().sum()
-        gain = matvec(state.spread, seen.conj()) / total
+        gain = state.spread @ seen.conj() / total
         spread = state.spread - outer(gain, seen) / (1 + jnp.sqrt(forgetting / total))
         growth = spread.power().sum(1) * state.prior.per_user(state.prior.power)
         return gain, spread / jnp.sqrt(jnp.maximum(forgetting, growth / _MOST_GROWTH))[:, None]

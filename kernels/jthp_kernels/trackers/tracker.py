@@ -8,7 +8,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Complex, Num
 
 from jthp_kernels.channels.ageing import Ageing
-from jthp_kernels.planar import Planar, outer, split, vecmat
+from jthp_kernels.planar import Planar, outer, split
 from jthp_kernels.pytree import pytree, select
 
 
@@ -64,7 +64,7 @@ class Tracker:
             return state
         symbols = split(s)
         gain, spread = self.weigh(state, symbols)
-        innovation = split(y) - vecmat(symbols, state.h)
+        innovation = split(y) - symbols @ state.h
         return State(state.h + outer(gain, innovation), gain, innovation, spread, state.prior)
 
     def admit(self, state: State, prior: Prior, new: Array) -> State:
