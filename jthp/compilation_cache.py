@@ -14,7 +14,7 @@ _MOST_BYTES = 2**30
 
 def enable() -> str | None:
     """Turn the cache on, unless JAX's own is set. Returns why not, if it cannot be used."""
-    if jax.config.jax_compilation_cache_dir:
+    if jax.config.values["jax_compilation_cache_dir"]:
         return None
     folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jthp"
     try:

@@ -145,10 +145,10 @@ class Study:
         if now - self._saved > _CHECKPOINT_SECONDS:
             self._save(folder)
         shares = [1 if job.finished else job.done / job.limit for job in self.jobs]
-        share = np.average(shares, weights=[job.program.cost.operations for job in self.jobs])
+        share = float(np.average(shares, weights=[j.program.cost.operations for j in self.jobs]))
         if self._stop.seconds:
             share = max(share, min(1, (now - self._started) / self._stop.seconds))
-        display.advance(float(share), f"{max(job.done for job in self.jobs):,} trials")
+        display.advance(share, f"{max(job.done for job in self.jobs):,} trials")
 
     def _notes(self, ending: Ending) -> Iterator[str]:
         yield from (f"Warning: {text}" for text in self.warnings)

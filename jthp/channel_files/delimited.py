@@ -86,7 +86,7 @@ def open_text(path: Path) -> dict[str, Stored]:
             if (number := _number(cell)) is None:
                 raise InputError(
                     f'{path}, line {line}, cell {column + 1}: "{printable(cell, 40)}" is not a '
-                    "number; write it like 0.25-1.5e-3i, and with decimal commas put ; between cells"
+                    "number; write it like 0.25-1.5e-3i (decimal commas need ; between cells)"
                 )
             values[column] = number
     _refuse_ambiguity(path, rows, table)

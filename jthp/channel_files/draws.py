@@ -49,7 +49,7 @@ class Draws:
         return len(self._draws)
 
     def _plan_pieces(self) -> None:
-        """A piece is a run along one draw axis, with all of the later ones and one of each earlier."""
+        """A piece is a run along one draw axis: all of each later one, one of each earlier."""
         values = self._array.size // math.prod(self._grid)
         if values > limits.TRIAL_VALUES:
             raise InputError(
@@ -143,6 +143,6 @@ class Draws:
         total = np.zeros((groups, antennas, antennas), complex)
         for numbers in self._chunks():
             rows = self.take(numbers).reshape(len(numbers), groups, -1, antennas)
-            rows = rows.swapaxes(0, 1).reshape(groups, -1, antennas)
-            total += rows.conj().swapaxes(1, 2) @ rows
+            pooled = rows.swapaxes(0, 1).reshape(groups, -1, antennas)
+            total += pooled.conj().swapaxes(1, 2) @ pooled
         return total * (groups / (len(self) * self.size.users))

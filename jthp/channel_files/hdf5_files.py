@@ -45,7 +45,7 @@ class _Walk:
         return {} if array is None else {"": array.transposed() if self._matlab else array}
 
     def _group(self, group: h5py.Group, depth: int) -> dict[str, Stored]:
-        arrays = {}
+        arrays: dict[str, Stored] = {}
         for name in group:
             linked = not isinstance(group.get(name, getlink=True), h5py.HardLink)
             if not linked and not name.startswith("#"):

@@ -59,7 +59,7 @@ def describe(path: Path) -> str:
             "",
             "[channel]",
             *(f"{key} = {printable(keys.as_text(value), 4096)}" for key, value in table.items()),
-            f"# Name each axis of {array.shape}: draw, user, antenna, rx, part, time or subcarrier.",
+            f"# Name the axes {array.shape}: draw, user, antenna, rx, part, time or subcarrier.",
             f"axes = {keys.as_text(['?'] * len(array.shape))}",
             'normalize = "global"',
         ]

@@ -35,7 +35,8 @@ def open_mat(path: Path, wanted: list[str]) -> dict[str, Stored]:
     names = sorted(holders) if holders and holders <= listed.keys() else list(listed)
     for name in names:
         check_loadable(name, listed[name])
-    arrays, budget = {}, Budget()
+    arrays: dict[str, Stored] = {}
+    budget = Budget()
     for name, value in scipy.io.loadmat(path, variable_names=names).items():
         arrays |= prefixed(name, _arrays(value, budget, 0))
     return arrays

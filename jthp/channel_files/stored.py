@@ -75,7 +75,7 @@ def stacked(members: Sequence[Stored], grid: tuple[int, ...]) -> Stored:
 
     def read(slices: Slices) -> np.ndarray:
         chosen = place[slices[: len(grid)]]
-        blocks = np.stack([members[k].read(slices[len(grid) :]) for k in chosen.ravel()])
+        blocks = np.stack([members[k].read(slices[len(grid) :]) for k in chosen.ravel().tolist()])
         return blocks.reshape(chosen.shape + blocks.shape[1:])
 
     return Stored(grid + members[0].shape, dtype, read)

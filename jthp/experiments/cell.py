@@ -1,4 +1,4 @@
-"""`kind = "cell"`: each frame admits and drops users, tracks the uplink, and serves the downlink."""
+"""`kind = "cell"`: a frame admits and drops users, tracks the uplink and serves the downlink."""
 
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -59,7 +59,7 @@ class Knowing(NamedTuple):
 
 @pytree
 class CellTrial(Trial):
-    """Its schemes are trackers. Those that do not learn stand for new pilots or the true channel."""
+    """Its schemes are trackers. One that does not learn stands for pilots or the true channel."""
 
     fading: Fading
     uplink: Uplink
@@ -81,10 +81,10 @@ class CellTrial(Trial):
         return dict(self.roles)[label]
 
     def _rows(self, unit: Planar, roster: Roster) -> Planar:
-        return roster.arranged(self.fading.scaled(unit) * roster.seated(0, roster.count)[:, None])
+        return roster.arranged(self.fading.scaled(unit) * roster.seated(0, roster.users)[:, None])
 
     def _factorize(self, unit: Planar, roster: Roster) -> lq.Factors:
-        return lq.factorize(self._rows(unit, roster).join(), count=roster.count)[0]
+        return lq.factorize(self._rows(unit, roster).join(), count=roster.users)[0]
 
     def _pilots(self, key: Array, channel: Any) -> Prior:
         amplitude = jnp.asarray(self.fading.amplitude)
@@ -128,7 +128,7 @@ class CellTrial(Trial):
     ) -> tuple[lq.Factors, dict[str, Sample]]:
         """The factors for this frame's downlink, and how good they are."""
         estimate = h if self._role(label) == "perfect" else known.state.h
-        taken = roster.seated(0, roster.count)
+        taken = roster.seated(0, roster.users)
         squared = (h - estimate).power().mean(1).sum(where=taken)
         sane = squared < tracking.RUNAWAY * (1 + self.uplink_noise)
         estimate = select(sane, estimate, estimate.map(jnp.zeros_like))
@@ -143,7 +143,7 @@ class CellTrial(Trial):
             (l, q), rows = factors.parts, self._rows(estimate, roster)
             error = (norm(rows - l @ q) * reciprocal(norm(rows)))[0, 0]
         return factors, {
-            "mse": Sample(jnp.where(sane, squared, tracking.RUNAWAY), roster.count),
+            "mse": Sample(jnp.where(sane, squared, tracking.RUNAWAY), roster.users),
             "factor_error": Sample(error),
             "refreshed": Sample(refreshed),
             "diverged": Sample(~sane),
@@ -190,7 +190,7 @@ class CellTrial(Trial):
             label: self._admit(label, known, prior, roster, change)
             for label, known in knowing.items()
         }
-        amplitude = self.fading.amplitude * roster.seated(0, roster.count)
+        amplitude = jnp.asarray(self.fading.amplitude) * roster.seated(0, roster.users)
 
         def step(carry: tuple, n: Array) -> tuple[tuple, None]:
             ageing_key, data_key = random.streams(random.fold_in(up_key, n), 2)
@@ -205,7 +205,7 @@ class CellTrial(Trial):
 
         (channel, knowing), _ = long_scan(step, (channel, knowing), self.steps)
         block = self.signalling.block(block_key, len(roster.order))
-        precoders, samples = {}, {SHARED: {"users": Sample(roster.count)}}
+        precoders, samples = {}, {SHARED: {"users": Sample(roster.users)}}
         for label, known in knowing.items():
             factors, samples[label] = self._settle(label, known, self.fading.unit(channel), roster)
             precoders[label] = self.precoder.from_factors(factors, block.constellation)
@@ -214,7 +214,7 @@ class CellTrial(Trial):
         channel, distorted = self._downlink(down_key, channel, roster, precoders, v)
         for label, precoder in precoders.items():
             score = scoring.score(precoder, block, v[label], distorted[label], noise)
-            samples[label] |= score.samples(block, jnp.arange(len(roster.order)) < roster.count)
+            samples[label] |= score.samples(block, jnp.arange(len(roster.order)) < roster.users)
         return (channel, roster, knowing), samples
 
     def _pause(self, label: str, known: Knowing, factors: lq.Factors, roster: Roster) -> Knowing:

@@ -85,7 +85,7 @@ class ChurnTrial(Trial):
     def _channels(self, seats: tuple[Any, Planar], roster: Roster) -> tuple[Planar, Planar]:
         """The true and the known channel in the order of encoding, with zeros for free seats."""
         unit = self.fading.unit(seats[0])
-        taken = jnp.arange(unit.shape[0])[:, None] < roster.count * self.fading.model.rx
+        taken = jnp.arange(unit.shape[0])[:, None] < roster.users * self.fading.model.rx
         both = unit, unit + seats[1].reshape(*unit.shape)
         h, known = (roster.arranged(self.fading.scaled(rows)) * taken for rows in both)
         return h, known
@@ -95,7 +95,7 @@ class ChurnTrial(Trial):
     ) -> tuple[Held, Array]:
         """Bring one scheme's factors into this slot, and say whether they were made anew."""
         rx, antennas = self.fading.model.rx, known.shape[1]
-        rows = roster.count * rx
+        rows = roster.users * rx
         anew = operations.refactorization(antennas, rows.astype(float))
         fresh = Held(upkeep.factorize(known, rows), 0 * held.age, held.operations + anew)
         if not upkeep.updated:
@@ -106,7 +106,7 @@ class ChurnTrial(Trial):
         # Factors of dependent users cannot be updated: until those part, every slot is an outage.
         refresh = ((slot + 1) % upkeep.every == 0) | drifted | ~accepted | ~held.factors.independent
         age = jnp.where(roster.seated(change.came_at, change.coming), 0, held.age + 1)
-        spent = held.operations + upkeep.cost(change, roster.count, rx, antennas)
+        spent = held.operations + upkeep.cost(change, roster.users, rx, antennas)
         return select(refresh, fresh, Held(factors, age, spent)), refresh
 
     def _theory(self, factors: lq.Factors, age: Array, noise: Array) -> Sample:
@@ -128,7 +128,7 @@ class ChurnTrial(Trial):
             seats = renewed(new, self._newcomers(newcomer_key), seats)
         h, known = self._channels(seats, roster)
         block = self.signalling.block(block_key, h.shape[0])
-        samples: Samples = {SHARED: {"users": Sample(roster.count)}}
+        samples: Samples = {SHARED: {"users": Sample(roster.users)}}
         kept = {}
         for label, upkeep in self.schemes.items():
             kept[label], refreshed = self._keep(upkeep, held[label], known, roster, change, slot)
@@ -155,7 +155,7 @@ class ChurnTrial(Trial):
         known = self._channels(seats, roster)[1]
         held = {
             label: Held(
-                upkeep.factorize(known, roster.count * model.rx),
+                upkeep.factorize(known, roster.users * model.rx),
                 jnp.zeros(model.users),
                 jnp.zeros(()),
             )

@@ -156,10 +156,10 @@ class Own(Scheme):
         with self.own.traced("a function of (h, noise_variance)") as function:
             made = function(known.h, known.noise)
         matrix = made.feedforward if isinstance(made, Precoder) else made
-        if getattr(matrix, "shape", None) != known.h.shape[::-1]:
+        if (shape := getattr(matrix, "shape", type(matrix).__name__)) != known.h.shape[::-1]:
             raise InputError(
                 f"{self.own.name} must return a matrix [antennas, users], here "
-                f"{known.h.shape[::-1]}, or a Precoder, not {getattr(matrix, 'shape', type(matrix).__name__)}"
+                f"{known.h.shape[::-1]}, or a Precoder, not {shape}"
             )
         if not isinstance(made, Precoder):
             return linear.from_matrix(known.h, matrix.astype(known.h.dtype))
@@ -172,15 +172,15 @@ class Own(Scheme):
 def basic_scheme(scheme: Any) -> Scheme:
     """The precoder that a scheme's settings describe, leaving out groups and combiners."""
     regularization = getattr(scheme, "regularization", 0) or None
+    centralized = scheme.type.endswith("cthp")
     if isinstance(scheme, Folding):
-        centralized = scheme.type.endswith("cthp")
         return Thp(
             "centralized" if centralized else "decentralized",
             scheme.power,
             getattr(scheme, "order", "natural"),
             regularization,
         )
-    normalize = getattr(scheme, "normalize", "total")
+    normalize: Any = getattr(scheme, "normalize", "total")
     if scheme.type == "mf":
         return MatchedFilter(normalize)
     return ZeroForcing(normalize, regularization)

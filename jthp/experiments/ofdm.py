@@ -50,7 +50,7 @@ def _from_model(
     delays, powers = multipath.sampled_profile(*profile, fft_size * point.subcarrier_hz)  # type: ignore[call-arg]
     if delays[-1] >= fft_size:
         raise InputError(
-            f"channel: the last tap lies at sample {delays[-1]}, beyond the FFT size of {fft_size}; "
+            f"channel: the last tap is at sample {delays[-1]}, past the FFT size of {fft_size}; "
             "shorten the delays, or lower subcarrier_hz"
         )
     used = point.subcarriers or max(1, fft_size * 300 // 512)
@@ -81,8 +81,8 @@ def _from_file(
     times, count = draws.lengths.values()
     if {point.fft_size, point.subcarriers} - {None, count} or (point.blocks or 0) > times:
         raise InputError(
-            f"the channel has {count} subcarriers and {times} times, which must be the FFT size and "
-            'at least the blocks; name its "subcarrier" and "time" axes, or remove fft_size, '
+            f"the channel has {count} subcarriers and {times} times, which must be the FFT size "
+            'and at least the blocks; name its "subcarrier" and "time" axes, or remove fft_size, '
             "subcarriers and blocks"
         )
     with explained(point.table()):
@@ -102,7 +102,7 @@ def _recursive(
     """`reach` is the default L, or None for uncut filters."""
     steps = np.array(scheme.step_size or (rule,))
     tracking = getattr(scheme, "tracking_step_size", None) or (rule if len(steps) > 1 else None)
-    taps = getattr(scheme, "taps", "all")
+    taps: Any = getattr(scheme, "taps", "all")
     if taps is None:
         taps = "all" if reach is None or 2 * reach + 1 > fft_size else reach
     restart = getattr(scheme, "restart", 1)

@@ -118,7 +118,7 @@ class OfdmTrial(Trial):
         return self._linear(design.u, known, symbols)
 
     def _samples_sent(self, scheme: Scheme, design: Design, sending: Sending) -> Planar:
-        """`[antennas, fft_size]`: one IFFT per user and the filter, or else one IFFT per antenna."""
+        """`[antennas, fft_size]`: one IFFT per user and the filter, or one IFFT per antenna."""
         if design.filter is None or not isinstance(scheme, Recursive) or scheme.lags is None:
             return self.grid.modulate(_apply(sending.feedforward, sending.v).T)
         scaled = sending.v * (reciprocal(jnp.asarray(self.amplitude)) * sending.level)
@@ -147,7 +147,7 @@ class OfdmTrial(Trial):
     def _scheme(
         self, scheme: Scheme, carry: tuple, truth: Truth, known: Known, keys: Array, number: Array
     ) -> tuple[tuple, dict[str, Sample]]:
-        """`carry` holds the scheme's recursion and its last block of samples, where it needs them."""
+        """`carry` holds the scheme's recursion and its last block of samples, if it needs them."""
         grid, amplitude, users = self.grid, jnp.asarray(self.amplitude), truth.h.shape[1]
         design, recursion = scheme.design(known, carry[0], number)
         block = self.signalling.block(keys[0], users)
@@ -162,7 +162,7 @@ class OfdmTrial(Trial):
             y = grid.demodulate(grid.propagate(truth.taps, self.delays, before, samples)).T
         else:
             y = _apply(truth.h, x)
-        served = design.served & (sending.gain.power() > 0).all()
+        served = (sending.gain.power() > 0).all() & design.served
         residual = (truth.h @ design.u - split(jnp.eye(users))) * (
             amplitude[:, None] * reciprocal(amplitude)
         )

@@ -24,7 +24,7 @@ _LAST = 2**30
 class Roster(NamedTuple):
     order: Array
     """The seats of the users, then the free ones."""
-    count: Array
+    users: Array
 
     @classmethod
     def first(cls, users: ArrayLike, seats: int) -> "Roster":
@@ -82,8 +82,8 @@ class Script:
         wished = jnp.stack([jnp.asarray(n)[slot] for n in (self.departures, self.arrivals)])
         leaving, coming = jnp.where(chance < self.probabilities, wished, 0)
         seats, asked = len(roster.order), jnp.asarray(self.positions)[slot]
-        leaving = jnp.minimum(leaving, roster.count)
-        staying = roster.count - leaving
+        leaving = jnp.minimum(leaving, roster.users)
+        staying = roster.users - leaving
         coming = jnp.minimum(coming, seats - staying)
         drawn = (where * (staying + 1)).astype(int)
         left_at, came_at = jnp.minimum(jnp.where(asked == _RANDOM, drawn, asked), staying)

@@ -1,4 +1,4 @@
-"""From a precoder and a block of symbols to errors, rate and power: shared by the downlink kinds."""
+"""From a precoder and a block of symbols to errors, rate and power, in any downlink."""
 
 import math
 from typing import NamedTuple
@@ -135,7 +135,7 @@ def score(
 
 
 def transmit(precoder: Precoder, h: Planar, exact: bool, block: Block, noise: Array) -> Score:
-    """Send a block over the channel `h`. `exact` says that the design was made for this very `h`."""
+    """Send a block over the channel `h`. `exact` says that the design knew this very `h`."""
     v = split(precoder.encode(block.symbols))
     distorted = None if exact and precoder.nulling else distortion(precoder, h, v)
     return score(precoder, block, v, distorted, noise)

@@ -48,7 +48,7 @@ def means(samples: Mapping[str, Sample], mask: ArrayLike) -> dict[str, Sample]:
         return jnp.where(weights, jnp.broadcast_to(values, jnp.shape(like)), 0.0).sum(0)
 
     return {
-        f"mean_{name}": Sample(jnp.asarray(total(s.total, s.total)), total(s.count, s.total))
+        f"mean_{name}": Sample(jnp.asarray(total(s.total, s.total)), total(s.weight, s.total))
         for name, s in samples.items()
     }
 

@@ -1,6 +1,7 @@
 """What uplink and downlink tracking share: frames of pilots and data, and their metrics."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -200,26 +201,17 @@ def _closed_forms(
     return forms
 
 
-def _best_parameters(
-    point: settings.Tracking, setting: theory.Setting, window: np.ndarray, context: Context
-) -> list[str]:
-    def note(kind: str) -> str:
-        published = theory.best(setting, kind, lambda v: theory.published_steady(setting, kind, v))
-        predicted = theory.best(
-            setting, kind, lambda v: theory.predicted(setting, kind, v, len(window))[window].mean()
-        )
-        name, values = point.snr_axis
-        return (
-            f"Best {'forgetting' if kind == 'rls' else 'step_size'} at rho = {setting.rho.mean():.6g}, "
-            f"{name} = {values[0]:g}: {published:.4g} as published (steady MSE "
-            f"{theory.published_steady(setting, kind, published):.3g}), {predicted:.4g} as corrected."
-        )
-
-    kinds = {scheme.type for scheme in point.schemes.values()} & {"rls", "lms"}
-    return [
-        context.once((kind, repr(setting), window.tobytes()), lambda: note(kind))
-        for kind in sorted(kinds)
-    ]
+def _best_parameter(kind: str, setting: theory.Setting, window: np.ndarray, where: str) -> str:
+    steady = partial(theory.published_steady, setting, kind)
+    published = theory.best(setting, kind, steady)
+    corrected = theory.best(
+        setting, kind, lambda v: theory.predicted(setting, kind, v, len(window))[window].mean()
+    )
+    name = "forgetting" if kind == "rls" else "step_size"
+    return (
+        f"Best {name} at rho = {setting.rho.mean():.6g}, {where}: {published:.4g} as published "
+        f"(steady MSE {steady(published):.3g}), {corrected:.4g} as corrected."
+    )
 
 
 def plan(
@@ -279,7 +271,10 @@ def plan(
     if point.theory:
         exact |= _closed_forms(point, levels, window)
         exact[SHARED]["pilot_mse_bound"] = theory.pilot_error(rho, pilot_snr, waited[0]).mean(1)
-        notes += _best_parameters(point, levels[0], window, context)
+        where = f"{point.snr_axis[0]} = {point.snr_axis[1][0]:g}"
+        for kind in sorted({scheme.type for scheme in point.schemes.values()} & {"rls", "lms"}):
+            note = partial(_best_parameter, kind, levels[0], window, where)
+            notes.append(context.once((kind, repr(levels[0]), window.tobytes()), note))
     coords = {
         "step": np.arange(0, steps * point.frames, point.step_bin) + point.step_bin,
         "user": np.arange(users),

@@ -70,7 +70,7 @@ class Batch:
         label, metric = names[place]
         raise RunError(
             f'{metric} of "{label}" is not finite in trial {self.first + trial}, so the run has '
-            'stopped; check your own functions and the scale of the input, or try dtype = "complex128"'
+            'stopped; check your own code and the scale of the input, or try dtype = "complex128"'
         )
 
 

@@ -143,7 +143,8 @@ def make_jobs(plans: Sequence[Plan], stop: Stop, dtype: str) -> tuple[list[Job],
         chosen = [plans[k] for k in indices]
         return _program(chosen, [_trial(plan) for plan in chosen], dtype)
 
-    jobs, tallies, values = [], {}, 0
+    tallies: dict[int, Tally] = {}
+    jobs, values = [], 0
     for family_members in families.values():
         share = min(len(family_members), _MOST_POINTS)
         probe = program_of(family_members[:share])

@@ -15,11 +15,11 @@ SHARED = ""
 
 
 class Sample(NamedTuple):
-    """One trial's part in a metric, whose value is Σ total / Σ count over all trials."""
+    """One trial's part in a metric, whose value is Σ total / Σ weight over all trials."""
 
     total: Array
     """`[noise levels, *the metric's axes]`."""
-    count: ArrayLike = 1.0
+    weight: ArrayLike = 1.0
     """Of the same shape, or with axes left off its end."""
 
 

@@ -69,7 +69,7 @@ class Signature:
 
 @lru_cache(maxsize=256)
 def _one_trial(signature: Signature) -> Any:
-    """A function of (leaves, first trial, offset, draw), with the points on each result's axis 0."""
+    """A function of (leaves, first trial, offset, draw). The points are each result's axis 0."""
 
     def point(leaves: list[Array], first: Array, offset: Array, draw: Array | None) -> Samples:
         seed, trial = jax.tree.unflatten(signature.structure, leaves)
@@ -157,7 +157,7 @@ class Program:
     def run(
         self, first: int, count: int, draws: np.ndarray | None, size: sizing.Batching, device: Any
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Totals and counts of `count` trials from number `first`, as `[trials, points, values]`."""
+        """Totals and counts of `count` trials from number `first`: `[trials, points, values]`."""
         tiles = math.ceil(size.batch / size.tile)
         if draws is not None:
             padded = np.zeros((tiles * size.tile, *draws.shape[1:]), self.signature.dtype)
@@ -176,7 +176,7 @@ class Program:
 
         listed = _listed(samples).values()
         totals = np.concatenate([spread(s.total, s.total) for s in listed], -1, dtype=float)
-        return totals, np.concatenate([spread(s.count, s.total) for s in listed], -1, dtype=float)
+        return totals, np.concatenate([spread(s.weight, s.total) for s in listed], -1, dtype=float)
 
 
 @lru_cache(maxsize=256)

@@ -25,7 +25,7 @@ class Cost(NamedTuple):
 
     @property
     def seconds(self) -> float:
-        """A rough time on one core. It is the same on every machine, and so are choices made by it."""
+        """A rough time on one core: the same on every machine, and so are choices made by it."""
         return self.operations / _OPERATIONS_PER_SECOND
 
 

@@ -13,10 +13,10 @@ UNITS, TOTAL, COUNT, TOTAL2, CROSS, COUNT2, TOTAL4 = range(7)
 MOMENTS = 7
 
 _FEWEST_UNITS = 20
-_FEWEST_EFFECTIVE = 20
-"""A skewed value is reliable once it rests on this many units, counted as (Σ x)² / Σ x²."""
-_FEWEST_FOR_SPREAD = 5
-"""And once its variance rests on this many, counted as (Σ x²)² / Σ x⁴."""
+_FEWEST_EFFECTIVE = 30
+"""A skewed value is reliable once even its variance rests on this many units, (Σ x²)² / Σ x⁴, or on
+most of them. A count by the sum alone passes long tails whose largest part has not been seen."""
+_UNSEEN = 3
 
 
 def moments(totals: np.ndarray, counts: np.ndarray) -> np.ndarray:
@@ -54,7 +54,7 @@ def estimate(sums: np.ndarray, law: str) -> Estimate:
     """The value, interval and status of each entry of a metric with the given `Metric.law`.
 
     A skewed metric takes the gamma interval of Fay and Feuer, "Confidence intervals for directly
-    standardized rates": its upper end allows for one more unit of the size that carries the sum.
+    standardized rates": its upper end allows for a few large units that have not come up yet.
     """
     units, count = sums[UNITS], sums[COUNT]
     value = _ratio(sums[TOTAL], count)
@@ -67,22 +67,24 @@ def estimate(sums: np.ndarray, law: str) -> Estimate:
         half = ndtri(0.975) * np.sqrt(variance)
         low, high = value - half, value + half
     else:
-        extra = _ratio(sums[TOTAL2], sums[TOTAL] * count)
+        large, unseen = _ratio(np.sqrt(_ratio(sums[TOTAL4], sums[TOTAL2])), count), np.ones(())
         if law != "share":
-            effective = _ratio(sums[TOTAL] ** 2, sums[TOTAL2])
-            extra = extra * np.clip(1 - _ratio(effective, units), 0, 1)
-            reliable &= effective >= _FEWEST_EFFECTIVE * (1 - _ratio(effective, units))
-            reliable &= _ratio(sums[TOTAL2] ** 2, sums[TOTAL4]) >= _FEWEST_FOR_SPREAD
+            effective = _ratio(sums[TOTAL2] ** 2, sums[TOTAL4])
+            skew = np.clip(1 - _ratio(effective, units), 0, 1)
+            reliable &= effective >= _FEWEST_EFFECTIVE * skew
+            unseen = _UNSEEN * skew
         low = np.minimum(_gamma_quantile(value, variance, 0.025), value)
-        high = np.maximum(_gamma_quantile(value + extra, variance + extra**2, 0.975), value)
+        high = np.maximum(
+            _gamma_quantile(value + unseen * large, variance + unseen * large**2, 0.975), value
+        )
     status = np.where(reliable, "ok", "unreliable").astype(object)
     if law in ("rate", "share"):
         # Errors come in bursts of unknown size, so only the share of units with one is bounded.
-        unseen = -np.expm1(np.log(0.05) / np.maximum(units, 1))
-        high = np.where(units > 1, np.minimum(np.where(value > 0, high, unseen), 1), 1.0)
+        bound = -np.expm1(np.log(0.05) / np.maximum(units, 1))
+        high = np.where(units > 1, np.minimum(np.where(value > 0, high, bound), 1), 1.0)
         low = np.where(units > 1, low, 0.0)
         if law == "share":
-            low = np.where(value == 1, 1 - unseen, low)
+            low = np.where(value == 1, 1 - bound, low)
         else:
             status[value == 0] = "no-errors"
     if law == "positive":

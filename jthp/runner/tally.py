@@ -69,7 +69,7 @@ class Tally:
         state.trials[places] += sums.trials
         state.moments[:, places] += sums.moments[:, point, wanted]
         if sums.groups is not None and sums.by_group is not None:
-            state.by_group[np.ix_(sums.groups, (0, 1), places)] += sums.by_group[
+            state.by_group[np.ix_(sums.groups, np.arange(2), places)] += sums.by_group[
                 :, :, point, wanted
             ]
 

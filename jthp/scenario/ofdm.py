@@ -58,7 +58,7 @@ class Recursive(Polynomial):
 
     type: Literal["recursive"]
     taps: Annotated[int | Literal["all"], BeforeValidator(_reach)] | None = setting(
-        'Keep the filter taps −L to L, or "all". Default: the channel\'s last tap; all for a file.',
+        'Keep the filter taps −L to L, or "all". Default: the last path; all for a file.',
         None,
     )
     restart: Count | None = setting("Start again every n blocks. Default: never.", None)
@@ -130,7 +130,7 @@ class Ofdm(Simulation):
             self.check_grid(self.fft_size or 512, self.blocks or 1)
         elif self.chain == "time" or self.prefix is not None or self.theory:
             raise Problem(
-                "a file gives subcarriers, not paths, so chain, prefix and theory do not apply; remove them",
+                "a file has no paths, so chain, prefix and theory do not apply; remove them",
                 "channel",
                 "model",
             )

@@ -83,7 +83,7 @@ def sweep_axes(table: Any, prefix: keys.Key = ()) -> dict[str, list[Any]]:
     """The values of each swept key. An unquoted dotted key reaches here as nested tables."""
     if not isinstance(table, Mapping):
         raise Problem('must be a table, like "channel.users" = [8, 16]', "sweep")
-    axes = {}
+    axes: dict[str, list[Any]] = {}
     for name, values in table.items():
         key = (*prefix, name) if prefix else keys.parse(name)
         if isinstance(values, Mapping) and not _is_range(values):

@@ -9,11 +9,11 @@ def order_mse(eigenvalues: np.ndarray, step_sizes: np.ndarray, antennas: int) ->
     return (left**2 / eigenvalues).sum(-1) / antennas
 
 
-def sample_eigenvalues(users: int, strengths: np.ndarray, csi_error: float = 0.0) -> np.ndarray:
-    """Of `h hᴴ / M` in many draws, where the antennas' correlation has the eigenvalues `strengths`."""
+def sample_eigenvalues(users: int, strengths: np.ndarray) -> np.ndarray:
+    """Of `h hᴴ / M` in many draws. `strengths` are those of the antennas' correlation."""
     draws = int(np.clip(4e6 // (users * len(strengths)), 4, 4000))
     white = np.random.default_rng(0).normal(size=(draws, users, len(strengths), 2)).view(complex)
-    h = white[..., 0] * np.sqrt((np.maximum(strengths, 0) + csi_error) / (2 * len(strengths)))
+    h = white[..., 0] * np.sqrt(np.maximum(strengths, 0) / (2 * len(strengths)))
     return np.maximum(np.linalg.eigvalsh(h @ h.conj().swapaxes(1, 2)), 1e-15)
 
 

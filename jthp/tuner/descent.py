@@ -50,7 +50,7 @@ class Descent:
         )
         samples = jax.vmap(trial)(keys, draws)
         scored = [samples[label][self._metric] for label in trial.schemes]
-        values = jnp.stack([s.total.sum(0) / jnp.maximum(jnp.sum(s.count, 0), 1) for s in scored])
+        values = jnp.stack([s.total.sum(0) / jnp.maximum(jnp.sum(s.weight, 0), 1) for s in scored])
         return jnp.log(values + _FLOOR).mean()
 
     def step(

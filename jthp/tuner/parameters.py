@@ -14,7 +14,7 @@ from jthp.runner.plan import Plan, Trial, Tunable
 from jthp.scenario import keys
 
 _SPREAD = 0.05
-"""Equal entries of a schedule get equal gradients, and would never part. They start this far apart."""
+"""Equal entries of a schedule would get equal gradients for ever, so they start apart."""
 
 
 @dataclass(frozen=True)

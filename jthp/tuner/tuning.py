@@ -36,7 +36,7 @@ class Tuned:
     scenario: Scenario
     """The scenario with those values, ready to run."""
     comparison: xr.Dataset
-    """Results on unseen draws. A tuned scheme `x` is there as `x (start)`, `x (paper)`, `x (tuned)`."""
+    """On unseen draws. A tuned scheme `x` is there as `x (start)`, `x (paper)`, `x (tuned)`."""
     history: xr.Dataset
 
 

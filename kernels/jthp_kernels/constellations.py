@@ -20,7 +20,8 @@ def fold(x: ArrayLike, period: float) -> Array:
     """Reduce real values, or each part of complex ones, to [−period/2, period/2)."""
     if jnp.iscomplexobj(x):
         return split(x).map(lambda part: fold(part, period)).join()
-    return x - period * jnp.floor(jnp.asarray(x) * (1 / period) + 0.5)
+    x = jnp.asarray(x)
+    return x - period * jnp.floor(x * (1 / period) + 0.5)
 
 
 @dataclass(frozen=True)

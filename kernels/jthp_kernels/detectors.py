@@ -13,7 +13,7 @@ from jthp_kernels.pytree import pytree
 
 @pytree
 class Combiner:
-    """Estimates symbol k as `scale[k] · rows[k]* y`, with unit gain on the channel it was made for."""
+    """Estimates symbol k as `scale[k] · rows[k]* y`, with unit gain on the known channel."""
 
     rows: Planar
     scale: Array

@@ -28,7 +28,7 @@ def _vector(values: ArrayLike, length: int, like: Planar, name: str) -> tuple[Pl
 def _expand(
     factors: Factors, rows: Planar, row: Planar, allowed: ArrayLike = True
 ) -> tuple[Planar, Planar, Array]:
-    """Express `row` in the `q` part of `rows`, adding a direction if `q` is thin and that is allowed.
+    """Express `row` in the `q` part of `rows`, adding a direction to a thin `q` if `allowed`.
 
     Returns the rows, the column that `row` adds to `lᴴ`, and whether `row` is independent.
     """
@@ -53,7 +53,7 @@ def _rows_kept(factors: Factors, count: Array) -> Array:
 
 
 def insert(
-    factors: Factors, row: Num[ArrayLike, " antennas"], position: ArrayLike
+    factors: Factors, row: Num[ArrayLike, " antennas"], position: Array | int
 ) -> tuple[Factors, Array]:
     """Add a user with the channel `row` before user `position` (Algorithm 1)."""
     capacity, count = factors.capacity, factors.count
@@ -73,7 +73,7 @@ def insert(
     ), status
 
 
-def delete(factors: Factors, position: ArrayLike) -> tuple[Factors, Array]:
+def delete(factors: Factors, position: Array | int) -> tuple[Factors, Array]:
     """Remove user `position` (Algorithm 2)."""
     done = (position >= 0) & (position < factors.count)
     count, seats, index = factors.count - done, factors.seating, jnp.arange(factors.capacity)
@@ -93,7 +93,7 @@ def _all_or_nothing(
 
 
 def insert_block(
-    factors: Factors, rows: Num[ArrayLike, "streams antennas"], position: ArrayLike
+    factors: Factors, rows: Num[ArrayLike, "streams antennas"], position: Array | int
 ) -> tuple[Factors, Array]:
     """Add neighbouring rows, such as the antennas of several users: all of them or none.
 
@@ -104,7 +104,7 @@ def insert_block(
     return _all_or_nothing(factors, len(block), lambda f, k: insert(f, block[k], position + k))
 
 
-def delete_block(factors: Factors, position: ArrayLike, size: int) -> tuple[Factors, Array]:
+def delete_block(factors: Factors, position: Array | int, size: int) -> tuple[Factors, Array]:
     """Remove `size` neighbouring rows: all of them or none (Algorithm 5, by its Remark 2)."""
     return _all_or_nothing(factors, size, lambda f, _: delete(f, position))
 

@@ -16,7 +16,7 @@ from jthp_kernels.constellations import Constellation
 from jthp_kernels.planar import Planar, phasor
 
 _DISCRETE = 4
-"""The first few streams interfere as the discrete symbols that they are; the others as Gaussians."""
+"""The first few streams interfere as the discrete symbols that they are, the rest as Gaussians."""
 _HARMONICS = np.arange(1, 7)
 _WEIGHTS = (-1.0) ** _HARMONICS / (np.pi * _HARMONICS) ** 2
 _WEIGHTS[-1] -= 1 / 12 + _WEIGHTS.sum()  # the series of a folded square, its tail in its last term
