@@ -13,6 +13,7 @@ from jthp.text_files import read_text
 
 _PLAIN = str.maketrans({"\N{MINUS SIGN}": "-", "\N{EN DASH}": "-", "\N{NO-BREAK SPACE}": " "})
 _SPACED_SIGN = re.compile(r"(?<=[\d.]) +([+-]) +(?=[\d.])")
+_STARTS_NUMERIC = re.compile(r"""[-+("'\s,;]*\.?\d""")
 _Row = tuple[int, list[str]]
 
 
@@ -27,14 +28,16 @@ def _number(cell: str) -> complex | None:
 
 
 def _rows(text: str) -> list[_Row]:
-    """The cells of each line that has any. The last line shows the delimiter: titles come first."""
+    """The cells of each line that has any. Lines that start like a number show the delimiter."""
     lines = [
         (number, _SPACED_SIGN.sub(r"\1", line))
         for number, line in enumerate(text.translate(_PLAIN).split("\n"), 1)
         if line.strip(' \t,;|"') and not line.lstrip().startswith(("#", "%"))
     ]
-    last = lines[-1][1].strip().rstrip(";") if lines else ""
-    delimiter = next((mark for mark in ";\t|," if mark in last), None)
+    numeric = "\n".join(
+        line.strip().rstrip(";") for _, line in lines if _STARTS_NUMERIC.match(line)
+    )
+    delimiter = next((mark for mark in ";\t|," if mark in numeric), None)
     rows = []
     for number, line in lines:
         line = line.rstrip().rstrip(";")
@@ -54,7 +57,7 @@ def _is_title(cells: list[str], width: int) -> bool:
     """Words above the table. A row of numbers with one typing error is not that."""
     numbers = sum(_number(cell) is not None for cell in cells)
     if len(cells) == width:
-        return numbers == 0 and not any(re.match(r"[-+(]*\.?\d", cell) for cell in cells)
+        return numbers == 0 and not any(_STARTS_NUMERIC.match(cell) for cell in cells)
     return numbers <= len(cells) / 2 and _number(cells[0]) is None
 
 

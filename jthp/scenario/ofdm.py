@@ -58,7 +58,7 @@ class Recursive(Polynomial):
 
     type: Literal["recursive"]
     taps: Annotated[int | Literal["all"], BeforeValidator(_reach)] | None = setting(
-        'Keep the filter taps −L to L, or "all". Default: the last path; all for a file.',
+        'Keep the taps −L to L, or "all". Default: the last path, or all for a file.',
         None,
     )
     restart: Count | None = setting("Start again every n blocks. Default: never.", None)

@@ -19,6 +19,7 @@ _TOLERANCE = 1e-5
 """Stop once a step gains less than this share of the rate."""
 
 
+@jax.jit
 def sum_capacity(h: Num[ArrayLike, "users rx antennas"], noise_variance: ArrayLike) -> Array:
     """An upper bound, in bits per channel use at unit power, that closes on the sum capacity.
 

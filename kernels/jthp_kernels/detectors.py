@@ -1,5 +1,6 @@
 """Uplink detection from `y = hᵀ s + n` (Chopra et al., Section III-C)."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -31,12 +32,14 @@ def maximum_ratio(h: Planar, amplitude: Array) -> Combiner:
     return Combiner(h, reciprocal(h.power().sum(1) * amplitude))
 
 
+@jax.jit
 def mmse(h: Planar, amplitude: Array, noise_variance: ArrayLike) -> Combiner:
     scaled = h * amplitude[:, None]
     rows = pseudo_inverse(regularized_factors(scaled, noise_variance)).H
     return Combiner(rows, reciprocal((rows.conj() * scaled).real.sum(1)))
 
 
+@jax.jit(static_argnames="constellation")
 def exhaustive(h: Planar, amplitude: Array, y: Planar, constellation: Constellation) -> Array:
     """(20): the indices that explain `y` best. It tries all `size ** users` of them."""
     users = h.shape[0]

@@ -6,6 +6,7 @@ point less the intended one, or None where there is none. Both sum over the last
 
 import math
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -20,6 +21,7 @@ _WIDE = 0.2
 At the switch, either sum leaves out less than 1e-6 of its value."""
 
 
+@jax.jit(static_argnames=("constellation", "folded"))
 def sampled(
     constellation: Constellation,
     sent: Array,
@@ -39,6 +41,7 @@ def sampled(
     return both & 0xFFFF, both >> 16
 
 
+@jax.jit(static_argnames=("constellation", "folded"))
 def integrated(
     constellation: Constellation,
     sent: Array,

@@ -62,6 +62,7 @@ def uniform(key: Array, shape: tuple[int, ...] = ()) -> Array:
     return integers(key, shape, 24).astype(float) * 2.0**-24
 
 
+@jax.jit(static_argnames="shape")
 def normal(key: Array, shape: tuple[int, ...]) -> Planar:
     """Circular complex Gaussians of unit power, by the Box-Muller transform.
 

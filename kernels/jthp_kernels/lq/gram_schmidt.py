@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
@@ -61,6 +62,7 @@ def _completed(q: Planar) -> Planar:
     return lax.scan(step, q, jnp.arange(q.shape[0]))[0]
 
 
+@jax.jit(static_argnames=("capacity", "complete"))
 def factorize(
     h: Num[ArrayLike, "users antennas"],
     capacity: int | None = None,

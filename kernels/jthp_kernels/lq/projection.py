@@ -62,11 +62,13 @@ def _factored(h: Planar, others: Planar | None) -> tuple[Planar, Planar]:
     return rows[:, :users].H, rows[:, users:]
 
 
+@jax.jit
 def factor(h: Planar) -> tuple[Planar, Planar]:
     """`l` and `q`. A dependent user has a zero diagonal in `l`."""
     return _factored(h, None)
 
 
+@jax.jit
 def project(h: Planar, others: Planar | None = None) -> tuple[Planar, Planar]:
     """`l` and `others @ qᴴ`, without forming `q`."""
     l, product = _factored(h, h[:0] if others is None else others)

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
@@ -52,6 +53,7 @@ def _rows_kept(factors: Factors, count: Array) -> Array:
     return jnp.array(factors.capacity) if factors.complete else count
 
 
+@jax.jit
 def insert(
     factors: Factors, row: Num[ArrayLike, " antennas"], position: Array | int
 ) -> tuple[Factors, Array]:
@@ -73,6 +75,7 @@ def insert(
     ), status
 
 
+@jax.jit
 def delete(factors: Factors, position: Array | int) -> tuple[Factors, Array]:
     """Remove user `position` (Algorithm 2)."""
     done = (position >= 0) & (position < factors.count)
@@ -92,6 +95,7 @@ def _all_or_nothing(
     return select(status == Status.DONE, changed, factors), status
 
 
+@jax.jit
 def insert_block(
     factors: Factors, rows: Num[ArrayLike, "streams antennas"], position: Array | int
 ) -> tuple[Factors, Array]:
@@ -104,11 +108,13 @@ def insert_block(
     return _all_or_nothing(factors, len(block), lambda f, k: insert(f, block[k], position + k))
 
 
+@jax.jit(static_argnames="size")
 def delete_block(factors: Factors, position: Array | int, size: int) -> tuple[Factors, Array]:
     """Remove `size` neighbouring rows: all of them or none (Algorithm 5, by its Remark 2)."""
     return _all_or_nothing(factors, size, lambda f, _: delete(f, position))
 
 
+@jax.jit
 def update(
     factors: Factors, u: Num[ArrayLike, " capacity"], v: Num[ArrayLike, " antennas"]
 ) -> tuple[Factors, Array]:

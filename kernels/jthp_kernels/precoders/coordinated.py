@@ -51,6 +51,7 @@ class _Layout:
         return (rows[:, None, :] * self.owns).reshape(len(self.user), -1)
 
 
+@jax.jit(static_argnames=("streams", "update", "decentralized"))
 def coordinate(
     key: Array,
     h: Num[ArrayLike, "users rx antennas"],

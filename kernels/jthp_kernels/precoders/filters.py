@@ -1,5 +1,6 @@
 """What every precoder design returns, and how a block of symbols passes through it."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Complex
@@ -35,6 +36,7 @@ class Precoder:
     nulling: bool = static(default=False)
     """Whether no interference is left on the channel that the design was made for."""
 
+    @jax.jit
     def encode(
         self, symbols: Complex[Array, "streams symbols"]
     ) -> Complex[Array, "streams symbols"]:

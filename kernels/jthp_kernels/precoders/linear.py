@@ -7,6 +7,7 @@
 from dataclasses import replace
 from typing import Literal
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -44,6 +45,7 @@ def pseudo_inverse(factors: Factors) -> Planar:
     return q.H @ triangular.inverse(l)
 
 
+@jax.jit(static_argnames="normalize")
 def zf_from_factors(factors: Factors, normalize: Normalization = "total") -> Precoder:
     """Zero forcing for the users that `factors` holds."""
     w = pseudo_inverse(factors)
@@ -51,11 +53,13 @@ def zf_from_factors(factors: Factors, normalize: Normalization = "total") -> Pre
     return Precoder((w * scales).join(), scales, factors.independent, nulling=True)
 
 
+@jax.jit(static_argnames="normalize")
 def zf(h: Num[ArrayLike, "users antennas"], normalize: Normalization = "total") -> Precoder:
     """Zero forcing: `w ∝ hᴴ (h hᴴ)⁻¹`."""
     return zf_from_factors(regularized_factors(channel_rows(h, None), None), normalize)
 
 
+@jax.jit(static_argnames="normalize")
 def rzf(
     h: Num[ArrayLike, "users antennas"], loading: ArrayLike, normalize: Normalization = "total"
 ) -> Precoder:
@@ -69,6 +73,7 @@ def rzf(
     return replace(precoder, served=precoder.served & factors.independent)
 
 
+@jax.jit(static_argnames="normalize")
 def matched_filter(
     h: Num[ArrayLike, "users antennas"], normalize: Normalization = "total"
 ) -> Precoder:
@@ -77,6 +82,7 @@ def matched_filter(
     return _matched(rows, rows.H, normalize)
 
 
+@jax.jit
 def from_matrix(
     h: Num[ArrayLike, "users antennas"], w: Num[ArrayLike, "antennas users"]
 ) -> Precoder:

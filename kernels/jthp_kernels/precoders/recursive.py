@@ -5,6 +5,7 @@ one channel it is the order recursion (6); taken once per block, the time recurs
 converges to `hᴴ (h hᴴ)⁻¹` while μ < 2/λmax, where λ are the eigenvalues of `hᴴ G⁻¹ h / M`.
 """
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -77,6 +78,7 @@ class Convolutional(Recursion):
         return (spread.reshape(lags * users, -1) @ flat.conj()).reshape(lags, users, antennas).T
 
 
+@jax.jit
 def order_recursion(
     h: Num[ArrayLike, "*subcarriers users antennas"],
     step_sizes: Num[ArrayLike, " steps"],

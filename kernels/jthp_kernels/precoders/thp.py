@@ -67,6 +67,7 @@ def _filters(
     )
 
 
+@jax.jit(static_argnames=("constellation", "structure", "power"))
 def from_factors(
     factors: Factors,
     constellation: Constellation,
@@ -99,6 +100,7 @@ def vblast_order(factors: Factors) -> Array:
     return lax.scan(step, start, length=factors.capacity, reverse=True)[1]
 
 
+@jax.jit(static_argnames=("constellation", "structure", "power", "order"))
 def design(
     h: Num[ArrayLike, "users antennas"],
     constellation: Constellation,

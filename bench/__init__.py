@@ -1,0 +1,1 @@
+"""Benchmarks of jthp beside its peers. Run them with `make bench`."""

@@ -1,0 +1,37 @@
+"""`python -m bench [jobs] [scaling] [commands]`: time those parts, or all, and write the page."""
+
+import sys
+from itertools import chain
+
+from bench import pipelines, report, scaling, updates
+from bench.commands import commands
+
+
+def jobs():
+    with pipelines.one_process_per_core() as pool:
+        timed = list(chain(pipelines.races(pool), updates.races(), [pipelines.deep_point(pool)]))
+    report.write("jobs", f"{report.machine()}\n\n{report.job_table(timed)}")
+    report.plot_jobs(timed)
+
+
+def sizes():
+    panels = list(scaling.panels())
+    report.plot_scaling(panels)
+    by_users = panels[1][2]
+    times = ", ".join(
+        f"{entrants[0].compilation:.1f} s for {n}" for n, entrants in by_users.items()
+    )
+    report.write("scaling", f"Compiling the link at 256 antennas took {times} users.")
+
+
+PARTS = {
+    "jobs": jobs,
+    "scaling": sizes,
+    "commands": lambda: report.write("commands", report.command_table(commands())),
+}
+
+if __name__ == "__main__":
+    if set(sys.argv[1:]) - PARTS.keys():
+        sys.exit(__doc__)
+    for name in sys.argv[1:] or PARTS:
+        PARTS[name]()

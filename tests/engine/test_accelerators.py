@@ -1,0 +1,73 @@
+"""Every pipeline lowers for GPU and TPU. That is no proof that it runs there."""
+
+import re
+
+import jax
+import numpy as np
+import pytest
+
+from jthp.experiments.context import Context
+from jthp.runner.program import batch_function, precision, words
+from jthp.study import Study
+from jthp.tuner.descent import Descent
+from jthp.tuner.parameters import resolve
+from tests.engine.studies import SMALL, small
+
+COORDINATED = {
+    "thp": {"type": "coordinated-dthp"},
+    "modes": {"type": "coordinated-zf", "update": "strongest"},
+}
+RING = {"model": "one-ring", "antennas": 8, "users": 4, "groups": 2}
+CASES = {
+    **{kind: (kind, {}) for kind in SMALL},
+    "ordered": (
+        "link",
+        {"schemes.thp.order": "vblast", "schemes.thp.regularization": 1, "noise": "integrated"},
+    ),
+    "coordinated": (
+        "link",
+        {"channel.rx_antennas": 2, "streams": 1, "schemes": COORDINATED, "capacity": True},
+    ),
+    "hybrid": ("link", {"channel": RING, "schemes.thp.type": "hybrid-thp"}),
+    "time chain": ("ofdm", {"chain": "time", "schemes.thp.type": "cthp"}),
+}
+
+
+def assert_fit(function, *arguments):
+    text = jax.export.export(jax.jit(function), platforms=["cuda", "tpu"])(*arguments).mlir_module()
+    operands = "\n".join(re.findall(r" : (?:\(|tensor).*", re.sub(r"<\{.*?\}>", "", text)))
+    assert "f32" in operands
+    assert not re.search(r"[x<](f64|u?i64|complex<f64)", operands)
+    assert "custom_call" not in text  # neither host callbacks nor LAPACK
+    products = [
+        line for line in text.splitlines() if "dot_general" in line and "stablehlo." in line
+    ]
+    assert products
+    assert all("HIGHEST" in line for line in products)
+
+
+@pytest.mark.parametrize(("kind", "changes"), CASES.values(), ids=CASES)
+def test_the_pipeline_lowers(kind, changes):
+    signature = Study(Context(small(kind, changes))).jobs[0].program.signature
+    leaves, draws = signature.arguments((1, 8))
+    assert_fit(batch_function(signature, 8, 1), leaves, words(0), np.int32(1), draws)
+
+
+@pytest.mark.parametrize(
+    ("kind", "parameter"),
+    [
+        ("uplink-tracking", "rls.forgetting"),
+        ("ofdm", "recursive.step_size"),
+        ("cell", "lms.step_size"),
+    ],
+)
+def test_the_tuner_s_step_lowers(kind, parameter):
+    scenario = small(
+        kind, noise="integrated", tune={"objective": "ber", "parameters": f"schemes.{parameter}"}
+    )
+    plan = Study(Context(scenario)).plans[0]
+    descent = Descent(plan, resolve(scenario.tune.parameters, plan), "mean_ber", scenario.tune)
+    with precision("complex64"):
+        assert_fit(
+            descent.step, descent.start(), descent.optimizer.init(descent.start()), words(0), None
+        )

@@ -1,0 +1,64 @@
+"""Data flows one way: scenario, experiment, kernels, runner, results, and the thin callers."""
+
+import ast
+import graphlib
+from pathlib import Path
+
+ROOT = Path(__file__).parents[1]
+BASE = {"errors", "limits", "text_files"}
+ALLOWED = {
+    "errors": set(),
+    "limits": set(),
+    "text_files": {"errors"},
+    "progress": set(),
+    "compilation_cache": set(),
+    "scenario": BASE,
+    "channel_files": BASE | {"scenario"},
+    "theory": {"kernels"},
+    "runner": BASE | {"scenario.study", "kernels.pytree", "kernels.random"},
+    "experiments": BASE | {"scenario", "channel_files", "theory", "kernels", "runner.plan"},
+    "results": BASE | {"scenario", "runner.plan", "runner.tally"},
+    "study": BASE | {"scenario", "experiments", "runner", "results", "progress"},
+    "tuner": BASE | {"scenario", "experiments", "runner", "results", "progress", "study"},
+    "kernels": set(),
+}
+CALLERS = {"api", "cli", "__main__", ""}
+
+
+def name_of(dotted):
+    return dotted.replace("jthp_kernels", "kernels").removeprefix("jthp").strip(".")
+
+
+FILES = {
+    name_of(".".join(path.relative_to(base).with_suffix("").parts).removesuffix(".__init__")): path
+    for base, package in ((ROOT, "jthp"), (ROOT / "kernels", "jthp_kernels"))
+    for path in (base / package).rglob("*.py")
+}
+
+
+def imports(module):
+    found = set()
+    for node in ast.walk(ast.parse(FILES[module].read_text("utf-8"))):
+        if isinstance(node, ast.ImportFrom) and node.module.startswith("jthp"):
+            inner = (name_of(f"{node.module}.{alias.name}") for alias in node.names)
+            found |= {name if name in FILES else name_of(node.module) for name in inner}
+        elif isinstance(node, ast.Import):
+            found |= {name_of(alias.name) for alias in node.names if alias.name.startswith("jthp")}
+    return found
+
+
+def test_each_layer_imports_only_those_below_it():
+    for module in FILES:
+        layer = module.split(".")[0]
+        for imported in imports(module) if layer not in CALLERS else ():
+            allowed = ALLOWED[layer] | {layer}
+            assert any(f"{imported}.".startswith(f"{a}.") for a in allowed), (
+                f"{module} imports {imported}"
+            )
+
+
+def test_there_are_no_import_cycles():
+    order = list(
+        graphlib.TopologicalSorter({module: imports(module) for module in FILES}).static_order()
+    )
+    assert set(order) == set(FILES)
