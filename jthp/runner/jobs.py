@@ -19,7 +19,7 @@ from jthp.runner.tally import Sums, Tally
 from jthp.scenario.study import Stop
 
 _MOST_POINTS = 32
-_JOB_VALUES = 2**24
+_JOB_VALUES = 2**22
 _FIRST_ROUND = 32
 _WORTH_RECOMPILING = 3.0
 """A round of this many seconds pays for compiling a program without the converged points."""
@@ -131,6 +131,12 @@ class Job:
                 tally.settle(self._metric, self._rel_error)
 
 
+def _share(points: int, most: int) -> int:
+    """Points per job. Equal jobs share one program, and tend to follow the sweep's inner axis."""
+    divisor = max(n for n in range(1, most + 1) if points % n == 0)
+    return divisor if divisor == points or 2 * divisor > most else most
+
+
 def make_jobs(plans: Sequence[Plan], stop: Stop, dtype: str) -> tuple[list[Job], list[Tally]]:
     """The jobs, and the tally of each plan in the order given."""
     families: dict[object, list[int]] = {}
@@ -146,11 +152,11 @@ def make_jobs(plans: Sequence[Plan], stop: Stop, dtype: str) -> tuple[list[Job],
     tallies: dict[int, Tally] = {}
     jobs, values = [], 0
     for family_members in families.values():
-        share = min(len(family_members), _MOST_POINTS)
+        share = _share(len(family_members), _MOST_POINTS)
         probe = program_of(family_members[:share])
         values += len(family_members) * sum(map(math.prod, probe.shapes.values()))
         if probe.cost.largest > _JOB_VALUES and share > 1:
-            share = max(1, share * _JOB_VALUES // probe.cost.largest)
+            share = _share(len(family_members), max(1, share * _JOB_VALUES // probe.cost.largest))
             probe = program_of(family_members[:share])
         _check_size(probe.cost.largest, values)
         for start in range(0, len(family_members), share):

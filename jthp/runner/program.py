@@ -3,7 +3,7 @@
 import math
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from functools import cache, lru_cache
 from typing import Any
@@ -118,16 +118,16 @@ def _compiler(signature: Signature, tile: int, tiles: int, device: jax.Device) -
         lowered = function.lower(leaves, words(0), np.int32(0), draws)
         return lowered.compile(compiler_options(device))
 
-    lock = threading.Lock()
-
     def once() -> Any:
-        with lock:
+        with nullcontext() if executable.cache_info().currsize else _COMPILING:
             return executable()
 
     return once
 
 
 _LOOKUP = threading.Lock()
+_COMPILING = threading.Lock()
+"""One at a time: the compiler uses all cores itself, and much memory."""
 
 
 class Program:

@@ -1,0 +1,123 @@
+"""Write the scenario reference and the table of limits from the code.
+
+python docs/make_reference.py
+"""
+
+import re
+from pathlib import Path
+from typing import Literal, get_args, get_origin
+
+from jthp import limits
+from jthp.scenario import keys
+from jthp.scenario.channels import File, Moving
+from jthp.scenario.fields import Settings, variants
+from jthp.scenario.loading import Kind
+from jthp.scenario.study import Plot, Simulation, Stop, Tune
+from jthp.scenario.traffic import Traffic
+
+DOCS = Path(__file__).parent
+TABLES = {"kind", "model", "type", "channel", "schemes", "stop", "sweep", "tune", "plot", "traffic"}
+LIMITS = {
+    "ANTENNAS": "Antennas",
+    "CORRELATED_ANTENNAS": "Antennas with a covariance, or in `ofdm`",
+    "USERS": "Users",
+    "RX_ANTENNAS": "Antennas per user",
+    "SYMBOLS": "Symbols per stream and draw",
+    "SYMBOLS_PER_TRIAL": "Streams × symbols",
+    "STEPS": "Tracking steps",
+    "SLOTS": "Slots or frames",
+    "FFT_SIZE": "FFT size",
+    "BLOCKS": "OFDM blocks",
+    "ORDER": "Order of a recursion",
+    "CANDIDATES": "Candidates of the exhaustive detector",
+    "SCHEMES": "Schemes",
+    "SNR_POINTS": "SNR points",
+    "DECIBELS": "SNR, in ±dB",
+    "SWEEP_POINTS": "Sweep points",
+    "TRIALS": "Trials",
+    "TRIAL_VALUES": "Values in one trial's largest array",
+    "RESULT_VALUES": "Values in the results",
+    "SCENARIO_BYTES": "Bytes of a scenario file",
+    "TEXT_BYTES": "Bytes of a text channel file",
+    "LOADED_VALUES": "Values in an array that is read whole",
+    "FILE_VALUES": "Values in an array that is read in pieces",
+    "FILE_ENTRIES": "Variables, fields and cells of a file",
+}
+
+
+def table(settings, without=()):
+    rows = []
+    for name, field in settings.model_fields.items():
+        if name in TABLES or name in without:
+            continue
+        meaning = field.description
+        if get_origin(field.annotation) is Literal:
+            meaning += " One of " + ", ".join(f"`{word}`" for word in get_args(field.annotation)) + "."
+        default = field.default[0] if isinstance(field.default, tuple) else field.default
+        shown = "required" if field.is_required() else "" if default is None else f"`{keys.as_text(default)}`"
+        rows.append(f"| `{name}` | {shown} | {meaning} |")
+    return "\n".join(["| Key | Default | Meaning |", "|---|---|---|", *rows, ""]) if rows else ""
+
+
+def members(union, tag):
+    """Each table class of a union, with the words that select it."""
+    words = {}
+    for word, settings in variants(union, tag).items():
+        words.setdefault(settings, []).append(f'`{tag} = "{word}"`')
+    return {settings: ", ".join(listed) for settings, listed in words.items()}
+
+
+def kind_section(name, kind):
+    shared = Simulation.model_fields if issubclass(kind, Simulation) else ["description"]
+    yield from (f"## `{name}`\n", f"{kind.__doc__}\n", table(kind, shared))
+    channel = kind.model_fields["channel"].annotation
+    if isinstance(channel, type) and "model" not in channel.model_fields:
+        yield from ("**`[channel]`**\n", table(channel))
+    else:
+        yield f"Channel models: {', '.join(f'`{word}`' for word in variants(channel, 'model'))}.\n"
+    if name == "downlink-tracking":
+        yield "The schemes are those of `uplink-tracking`.\n"
+        return
+    union = get_args(get_args(kind.model_fields["schemes"].annotation)[1])[0]
+    for scheme, words in members(union, "type").items():
+        yield from (f"**{words}.** {scheme.__doc__}\n", table(scheme))
+
+
+def channel_sections():
+    yield from ("## `[channel]`\n", "Without `model` it is `rayleigh`, or in `ofdm` `multipath`. All take:\n")
+    common = ["gains_db", "csi_error"]
+    yield table(File, set(File.model_fields) - set(common))
+    yield from ("In `churn`, `cell` and the tracking kinds, all also take:\n", table(Moving))
+    seen = {}
+    for kind in get_args(Kind):
+        union = kind.model_fields["channel"].annotation
+        if not (isinstance(union, type) and issubclass(union, Settings)):
+            for settings, words in members(union, "model").items():
+                known = seen.setdefault(words, set())
+                lead = f"**{words}**, where it ages, also takes:" if known else f"**{words}.** {settings.__doc__}"
+                rows = table(settings, {*common, *Moving.model_fields, *known})
+                yield from (f"{lead}\n", rows) if rows or not known else ()
+                known |= set(settings.model_fields)
+
+
+def reference():
+    parts = ["## Every simulation\n", table(Simulation), *channel_sections()]
+    for name, kind in variants(Kind, "kind").items():
+        parts += kind_section(name, kind)
+    for name, settings in {"traffic": Traffic, "stop": Stop, "tune": Tune, "plot": Plot}.items():
+        parts += [f"## `[{name}]`\n", f"{settings.__doc__}\n", table(settings)]
+    return "\n".join(filter(None, parts))
+
+
+def pages():
+    """Each page's text as it should be."""
+    rows = (f"| {what} | {getattr(limits, name):,} |\n" for name, what in LIMITS.items())
+    generated = {"scenarios.md": reference(), "limits.md": "| What | At most |\n|---|--:|\n" + "".join(rows)}
+    for name, text in generated.items():
+        head, tail = re.split(r"(?<=-->\n).*(?=<!-- end)", (DOCS / name).read_text("utf-8"), maxsplit=1, flags=re.S)
+        yield DOCS / name, head + text + tail
+
+
+if __name__ == "__main__":
+    for path, text in pages():
+        path.write_text(text, "utf-8")
