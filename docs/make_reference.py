@@ -52,9 +52,17 @@ def table(settings, without=()):
             continue
         meaning = field.description
         if get_origin(field.annotation) is Literal:
-            meaning += " One of " + ", ".join(f"`{word}`" for word in get_args(field.annotation)) + "."
+            meaning += (
+                " One of " + ", ".join(f"`{word}`" for word in get_args(field.annotation)) + "."
+            )
         default = field.default[0] if isinstance(field.default, tuple) else field.default
-        shown = "required" if field.is_required() else "" if default is None else f"`{keys.as_text(default)}`"
+        shown = (
+            "required"
+            if field.is_required()
+            else ""
+            if default is None
+            else f"`{keys.as_text(default)}`"
+        )
         rows.append(f"| `{name}` | {shown} | {meaning} |")
     return "\n".join(["| Key | Default | Meaning |", "|---|---|---|", *rows, ""]) if rows else ""
 
@@ -84,7 +92,10 @@ def kind_section(name, kind):
 
 
 def channel_sections():
-    yield from ("## `[channel]`\n", "Without `model` it is `rayleigh`, or in `ofdm` `multipath`. All take:\n")
+    yield from (
+        "## `[channel]`\n",
+        "Without `model` it is `rayleigh`, or in `ofdm` `multipath`. All take:\n",
+    )
     common = ["gains_db", "csi_error"]
     yield table(File, set(File.model_fields) - set(common))
     yield from ("In `churn`, `cell` and the tracking kinds, all also take:\n", table(Moving))
@@ -94,7 +105,11 @@ def channel_sections():
         if not (isinstance(union, type) and issubclass(union, Settings)):
             for settings, words in members(union, "model").items():
                 known = seen.setdefault(words, set())
-                lead = f"**{words}**, where it ages, also takes:" if known else f"**{words}.** {settings.__doc__}"
+                lead = (
+                    f"**{words}**, where it ages, also takes:"
+                    if known
+                    else f"**{words}.** {settings.__doc__}"
+                )
                 rows = table(settings, {*common, *Moving.model_fields, *known})
                 yield from (f"{lead}\n", rows) if rows or not known else ()
                 known |= set(settings.model_fields)
@@ -112,9 +127,14 @@ def reference():
 def pages():
     """Each page's text as it should be."""
     rows = (f"| {what} | {getattr(limits, name):,} |\n" for name, what in LIMITS.items())
-    generated = {"scenarios.md": reference(), "limits.md": "| What | At most |\n|---|--:|\n" + "".join(rows)}
+    generated = {
+        "scenarios.md": reference(),
+        "limits.md": "| What | At most |\n|---|--:|\n" + "".join(rows),
+    }
     for name, text in generated.items():
-        head, tail = re.split(r"(?<=-->\n).*(?=<!-- end)", (DOCS / name).read_text("utf-8"), maxsplit=1, flags=re.S)
+        head, tail = re.split(
+            r"(?<=-->\n).*(?=<!-- end)", (DOCS / name).read_text("utf-8"), maxsplit=1, flags=re.S
+        )
         yield DOCS / name, head + text + tail
 
 

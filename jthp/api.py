@@ -39,7 +39,12 @@ def _with_channel(table: dict[str, Any], channel: Any) -> tuple[dict[str, Any], 
                 'for a file, set channel.model = "file" and channel.path'
             )
     old = table.get("channel", {})
-    if not own_code and old.get("model", "file") == "file":
+    if "path" in keys.as_text(table.get("sweep", {})).replace("paths", ""):
+        raise InputError("channel replaces the scenario's files; remove their sweep, or channel")
+    describes_array = (
+        old.get("model", "file" if "axes" in old or "antennas" not in old else "") == "file"
+    )
+    if not own_code and describes_array:
         kept = {k: v for k, v in old.items() if k not in ("path", "variable", "real", "imag")}
     else:
         kept = {k: v for k, v in old.items() if k in Channel.model_fields | Moving.model_fields}

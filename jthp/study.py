@@ -2,7 +2,6 @@
 
 import hashlib
 import json
-import re
 import time
 from collections.abc import Iterator
 from contextlib import nullcontext
@@ -23,7 +22,7 @@ from jthp.results.remarks import remarks
 from jthp.runner import checkpoint
 from jthp.runner.jobs import Job, make_jobs
 from jthp.runner.loop import Ending, deferred_interrupts, run_jobs
-from jthp.runner.program import precision, traced
+from jthp.runner.program import precision
 from jthp.runner.tally import Tally
 from jthp.runner.workers import workers
 from jthp.scenario import keys
@@ -55,7 +54,7 @@ class Study:
         self.tallies: list[Tally] = []
         if simulated:
             self.jobs, self.tallies = make_jobs(self.plans, self._stop, dtype)
-        axes = [*scenario.sweep, *self.plans[0].coords, "scheme"]
+        axes = [*scenario.sweep, *self.plans[0].coords]
         axes += [scenario.snr_axis[0]] if isinstance(scenario, Simulation) else []
         if scenario.plot.x not in (None, *axes):
             raise InputError(
@@ -73,10 +72,7 @@ class Study:
         text = json.dumps([table, list(self.scenario.sweep), stored], sort_keys=True)
         digest = hashlib.sha256(text.encode())
         for job in self.jobs if self._own_code else ():
-            program = traced(job.program.signature).jaxpr
-            digest.update(re.sub(r"0x[0-9a-f]+", "", str(program)).encode())
-            for constant in program.consts:
-                digest.update(np.asarray(constant).tobytes())
+            digest.update(job.program.checksum())
         return digest.hexdigest()
 
     def may_use(self, path: Path) -> bool:
@@ -102,6 +98,8 @@ class Study:
         with claim(out, self.may_use) if out else nullcontext() as folder:
             if folder and self.jobs and (folder.path / _CHECKPOINT).exists():
                 self._resume(folder, display)
+            if cluster is not None:
+                display.say("Waiting for the cluster's first worker.")
             with (
                 workers(cluster if self.jobs else None) as pool,
                 deferred_interrupts() as interrupt,
@@ -157,13 +155,13 @@ class Study:
             stored = len(job.tallies[0].plan.draws or ())
             if stored == 1:
                 yield "The channel has a single draw: intervals are over symbols and noise alone."
-            elif 0 < stored < job.done:
+            elif 0 < stored < job.most_trials:
                 yield f"The {stored:,} draws were reused; intervals are over distinct draws."
-            elif job.done < stored:
-                yield f"Only the first {job.done:,} of the {stored:,} draws were used."
-            if job.done > job.limit:
-                yield f"The folder already held {job.done:,} trials, and all of them are reported."
-            if self._stop.rel_error and ending == "done" and not job.converged:
+            elif job.most_trials < stored:
+                yield f"Only the first {job.most_trials:,} of the {stored:,} draws were used."
+            if job.most_trials > job.limit:
+                yield f"The folder already held {job.most_trials:,} trials, and all of them are reported."
+            if ending == "done" and job.falls_short:
                 yield "The trial limit came before every point had met rel_error."
         if ending != "done":
             cause = "Interrupted" if ending == "interrupted" else "Stopped by the time limit"

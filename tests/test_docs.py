@@ -31,7 +31,12 @@ def test_a_page_s_examples_run_and_its_links_lead_somewhere(page, tmp_path, monk
         elif "schemes" in (table := tomllib.loads(code)):
             jthp.load(table)
         else:
-            small("uplink-tracking", steps=1024, schemes={"rls": {"type": "rls", "forgetting": 0.9}}, **table)
+            small(
+                "uplink-tracking",
+                steps=1024,
+                schemes={"rls": {"type": "rls", "forgetting": 0.9}},
+                **table,
+            )
     links = re.findall(r"\]\(([^)#:]+)[)#]", text)
     assert [link for link in links if not (page.parent / link).exists()] == []
 
@@ -51,4 +56,8 @@ def test_the_generated_pages_are_current():
 def test_a_notebook_runs(path, tmp_path):
     notebook = nbformat.read(path, 4)
     NotebookClient(notebook, timeout=200, resources={"metadata": {"path": tmp_path}}).execute()
-    assert any(output.output_type == "execute_result" for cell in notebook.cells for output in cell.get("outputs", []))
+    assert any(
+        output.output_type == "execute_result"
+        for cell in notebook.cells
+        for output in cell.get("outputs", [])
+    )

@@ -19,7 +19,7 @@ _Row = tuple[int, list[str]]
 
 def _number(cell: str) -> complex | None:
     text = cell.lower().replace(" ", "").replace(",", ".").replace("+-", "-").strip("()'")
-    if "_" in text or not re.search(r"\d|nan|inf", text):
+    if re.search(r"_|\d +\d", cell) or not re.search(r"\d|nan|inf", text):
         return None
     try:
         return complex(re.sub(r"\*?(i|im|j)$", "j", text))

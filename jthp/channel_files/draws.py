@@ -145,4 +145,4 @@ class Draws:
             rows = self.take(numbers).reshape(len(numbers), groups, -1, antennas)
             pooled = rows.swapaxes(0, 1).reshape(groups, -1, antennas)
             total += pooled.conj().swapaxes(1, 2) @ pooled
-        return total * (groups / (len(self) * self.size.users))
+        return total * (groups * antennas / (len(self) * math.prod(self.shape)))

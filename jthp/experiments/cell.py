@@ -72,7 +72,7 @@ class CellTrial(Trial):
     pause: Ageing | None
     """The ageing over a whole downlink, or None if the channel is frozen then."""
     window: ArrayLike
-    unstable: dict[str, ArrayLike]
+    loads: dict[str, ArrayLike]
     roles: tuple[tuple[str, str], ...] = static()
     """For each label: "updated", "recomputed", "none" or "perfect"."""
     steps: int = static()
@@ -146,7 +146,7 @@ class CellTrial(Trial):
             "mse": Sample(jnp.where(sane, squared, tracking.RUNAWAY), roster.users),
             "factor_error": Sample(error),
             "refreshed": Sample(refreshed),
-            "diverged": Sample(~sane),
+            "diverged": Sample(~sane | (jnp.sum(self.loads[label], where=taken) >= 1)),
         }
 
     def _downlink(
@@ -250,7 +250,7 @@ class CellTrial(Trial):
             samples = long_scan(frame, (channel, roster, knowing), len(jnp.asarray(self.window)))[1]
             for label in self.schemes:
                 own = samples[label]
-                own["diverged"] = Sample(own["diverged"].total.any() | self.unstable[label])
+                own["diverged"] = Sample(own["diverged"].total.any())
                 own |= timeline.means({name: own[name] for name in _WINDOWED}, self.window)
             return samples
 
@@ -290,20 +290,13 @@ def plan(point: Cell, context: Context) -> Plan:
         pilot_noise=pilot_noise,
         pause=channel.fading.ageing.over(point.symbols) if point.downlink_ageing else None,
         window=timeline.window_mask(frames, point.window or timeline.last_part(1, point.frames)),
-        unstable=uplink.unstable(point.schemes, setting),
+        loads=uplink.loads(point.schemes, setting),
         roles=tuple((label, getattr(s, "factors", s.type)) for label, s in point.schemes.items()),
         steps=point.steps,
     )
-    has_lms = any(scheme.type == "lms" for scheme in point.schemes.values())
-    exact = (
-        {SHARED: {"step_limit": np.full(len(noise), theory.lms_limit(setting))}} if has_lms else {}
-    )
-    return Plan(
-        METRICS,
-        trial,
-        point.seed,
-        None,
-        {"frame": frames},
-        exact,
-        uplink.tunables(point.schemes, setting),
-    )
+    # Limits and rules are for the users at the start.
+    first = {name: getattr(setting, name)[: size.users] for name in ("rho", "power", "pilot_error")}
+    setting = replace(setting, **first)
+    exact = {SHARED: uplink.step_limit(point.schemes, setting, len(noise))}
+    tunables = uplink.tunables(point.schemes, setting)
+    return Plan(METRICS, trial, point.seed, None, {"frame": frames}, exact, tunables)

@@ -31,6 +31,9 @@ from jthp_kernels.trackers import LMS, Prior
 class DownlinkTrial(TrackingTrial):
     precoder: str = static()
 
+    def load(self, each: Array) -> Array:
+        return each.max()
+
     def _design(self, estimate: Array, noise: Array) -> Precoder:
         known = self.fading.scaled(split(estimate)).join()
         if self.precoder == "mf":

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from jthp import limits
 from jthp.errors import InputError
 from jthp.experiments import ofdm_schemes as schemes
 from jthp.experiments import scoring, timeline
@@ -84,6 +85,16 @@ def _from_file(
             f"the channel has {count} subcarriers and {times} times, which must be the FFT size "
             'and at least the blocks; name its "subcarrier" and "time" axes, or remove fft_size, '
             "subcarriers and blocks"
+        )
+    if count > limits.FFT_SIZE or (point.blocks or times) > limits.BLOCKS:
+        raise InputError(
+            f"{count} subcarriers and {times} times are over the limits of {limits.FFT_SIZE:,} "
+            f"and {limits.BLOCKS:,}; check channel.axes, or set blocks"
+        )
+    filled = draws.take(np.array([0, len(draws) - 1])).any(axis=(0, 1, 3, 4, 5))
+    if filled.any() and not filled.all():
+        raise InputError(
+            f"subcarrier {filled.argmin()} of the channel is zero; save it without guards"
         )
     with explained(point.table()):
         point.check_grid(count, point.blocks or times)

@@ -77,7 +77,8 @@ class OfdmTrial(Trial):
         if self.model is not None:
             taps, h, estimate = known, *(grid.spectrum(c, self.delays) for c in (true, known))
         else:
-            taps, h, estimate = grid.taps(known, self.delays), true, known
+            filters = any(getattr(scheme, "lags", None) for scheme in self.schemes.values())
+            taps, h, estimate = grid.taps(known, self.delays) if filters else known, true, known
         if exact and not self.time_chain and all(s.in_span for s in self.schemes.values()):
             h = estimate = jax.vmap(project)(h)[0]
             factors = jax.vmap(lambda l: Factors.of(l, split(jnp.eye(users)), users))(h)

@@ -78,7 +78,7 @@ class TrackingTrial(Trial):
     pilot_noise: ArrayLike | None
     """None follows the data's noise."""
     window: ArrayLike
-    unstable: dict[str, ArrayLike]
+    loads: dict[str, ArrayLike]
     frames: int = static()
     step_bin: int = static()
     known: bool = static()
@@ -87,6 +87,10 @@ class TrackingTrial(Trial):
 
     def begin(self, prior: Prior, noise: Array) -> Frame:
         raise NotImplementedError
+
+    def load(self, each: Array) -> Array:
+        """The users' loads add up where they share one received signal."""
+        return each.sum()
 
     def _frame(self, key: Array, noise: Array, channel: Any) -> tuple[Any, tuple]:
         pilot_key, steps_key = random.streams(key, 2)
@@ -128,7 +132,9 @@ class TrackingTrial(Trial):
             ),
             "ser": Sample(jnp.nan_to_num(errors.symbols.astype(float), nan=summed), summed),
         }
-        samples = {"diverged": Sample(~sane.all() | self.unstable[label])}
+        samples = {
+            "diverged": Sample(~sane.all() | (self.load(jnp.asarray(self.loads[label])) >= 1))
+        }
         for name, (total, count) in totals.items():
             whole = total.shape[-1] * count
             binned = total.sum(-1).reshape(-1, self.step_bin).sum(1)
@@ -257,17 +263,17 @@ def plan(
         amplitude=np.sqrt(power),
         pilot_noise=pilot_noise,
         window=window,
-        unstable=uplink.unstable(point.schemes, levels[0]),
+        loads=uplink.loads(point.schemes, levels[0]),
         frames=point.frames,
         step_bin=point.step_bin,
         known=point.decisions == "known",
         pilot_ageing=point.pilot_ageing,
         per_user=point.per_user,
     )
-    exact: dict[str, dict[str, np.ndarray]] = {SHARED: {}}
+    exact: dict[str, dict[str, np.ndarray]] = {
+        SHARED: uplink.step_limit(point.schemes, levels[0], len(noise))
+    }
     notes = list(channel.notes)
-    if any(scheme.type == "lms" for scheme in point.schemes.values()):
-        exact[SHARED]["step_limit"] = np.full(len(noise), theory.lms_limit(levels[0]))
     if point.theory:
         exact |= _closed_forms(point, levels, window)
         exact[SHARED]["pilot_mse_bound"] = theory.pilot_error(rho, pilot_snr, waited[0]).mean(1)

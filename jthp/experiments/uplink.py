@@ -74,20 +74,28 @@ def tunables(schemes: Mapping[str, Any], setting: theory.Setting) -> dict[tuple[
             found[label, "forgetting"] = Tunable(np.array(scheme.forgetting), rule, np.ones(()))
         elif isinstance(scheme, settings.Lms):
             start, ceiling = np.array(scheme.step_size), np.array([theory.lms_limit(setting)])
-            if len(start) > 1:
-                power = np.ones(len(start)) if setting.downlink else setting.power
-                ceiling = ceiling * power.sum() / np.maximum(power, 1e-30)
-            found[label, "step_size"] = Tunable(start, rule, ceiling)
+            joint = len(start) > 1 and not setting.downlink
+            if joint:
+                power = np.resize(setting.power, len(start))
+                ceiling = ceiling * setting.power.sum() / np.maximum(power, 1e-30)
+            found[label, "step_size"] = Tunable(start, rule, ceiling, joint)
     return found
 
 
-def unstable(schemes: Mapping[str, Any], setting: theory.Setting) -> dict[str, ArrayLike]:
-    """Past its limit LMS is reported as diverged, however slowly its error has grown."""
+def loads(schemes: Mapping[str, Any], setting: theory.Setting) -> dict[str, ArrayLike]:
+    """Each user's part in the load that makes LMS diverge at 1, however slowly its error grows."""
     return {
-        label: isinstance(scheme, settings.Lms)
-        and theory.lms_load(setting, np.array(scheme.step_size)) >= 1
+        label: theory.lms_loads(setting, np.array(getattr(scheme, "step_size", 0.0)))
         for label, scheme in schemes.items()
     }
+
+
+def step_limit(
+    schemes: Mapping[str, Any], setting: theory.Setting, levels: int
+) -> dict[str, np.ndarray]:
+    """The metric of that name, where there is an LMS scheme."""
+    has_lms = any(isinstance(scheme, settings.Lms) for scheme in schemes.values())
+    return {"step_limit": np.full(levels, theory.lms_limit(setting))} if has_lms else {}
 
 
 def pilots(

@@ -37,7 +37,7 @@ class UplinkTrial(TrackingTrial):
 
         start = replace(prior, noise=noise)
         states = {label: tracker.init(start) for label, tracker in self.schemes.items()}
-        return Frame(states, step, jnp.array(True))
+        return Frame(states, step, jnp.all(jnp.asarray(self.amplitude) > 0))
 
 
 def plan(point: UplinkTracking, context: Context) -> Plan:

@@ -54,7 +54,7 @@ class Batch:
         return np.concatenate([p[0] for p in parts]), np.concatenate([p[1] for p in parts])
 
     def _reduced(self, totals: np.ndarray, counts: np.ndarray) -> Sums:
-        sums = Sums(self.count, statistics.moments(totals, counts))
+        sums = Sums(self.first, self.count, statistics.moments(totals, counts))
         if not np.isfinite(sums.moments).all():
             self._refuse(totals + counts)
         if self.groups is None:

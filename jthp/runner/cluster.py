@@ -87,4 +87,10 @@ def connect(cluster: Any, cores: int) -> Iterator[Cluster]:
                     'like tcp://HOST:8786, or "local"'
                 ) from error
             cluster = stack.enter_context(client)
-        yield Cluster(cluster)
+        try:
+            yield Cluster(cluster)
+        except distributed.KilledWorker as error:
+            raise RunError(
+                "one batch has ended several workers; give them more memory or lower the batch "
+                "size, and run again to resume"
+            ) from error

@@ -52,9 +52,9 @@ def _program(plans: Sequence[Plan], trials: Sequence[Trial], dtype: str) -> Prog
 class Job:
     """Points that share a program and advance together."""
 
-    def __init__(self, plans: Sequence[Plan], program: Program, stop: Stop) -> None:
+    def __init__(self, plans: Sequence[Plan], program: Program, stop: Stop, points: int) -> None:
         self.program, self._draws = program, plans[0].draws
-        self.tallies = [Tally(plan, program.shapes) for plan in plans]
+        self.tallies = [Tally(plan, program.shapes, points) for plan in plans]
         self.limit = trial_limit(stop, len(self._draws) if self._draws else 0)
         self._rel_error = stop.rel_error
         given = {name for _, name in program.shapes}
@@ -71,12 +71,18 @@ class Job:
         return max(int(tally.state.next_trial) for tally in self.tallies)
 
     @property
-    def converged(self) -> bool:
-        return not any(tally.state.open.any() for tally in self.tallies)
+    def most_trials(self) -> int:
+        return max(int(tally.state.trials.max()) for tally in self.tallies)
 
     @property
     def finished(self) -> bool:
-        return self.done >= self.limit or self.converged
+        return self.done >= self.limit or not any(tally.state.open.any() for tally in self.tallies)
+
+    @property
+    def falls_short(self) -> bool:
+        """Whether there is a `rel_error` that some point does not meet."""
+        wanted = self._rel_error
+        return bool(wanted and any(t.unsettled(self._metric, wanted).any() for t in self.tallies))
 
     def _narrow(self, end: int) -> Program:
         """The program for this round, and with it which points and values its results belong to."""
@@ -103,7 +109,8 @@ class Job:
         transferred = len(self._places) * program.points
         transferred += math.prod(self._draws.shape) if self._draws else 0
         size = sizing.batching(program.cost, transferred, device, batch_size)
-        end = min(self._end, self.limit)
+        ahead = (int(n) for tally in self.tallies for n in tally.open_counts() if n > self.done)
+        end = min(self._end, self.limit, *ahead)
         for first in range(self.done, end, size.batch):
             count, draws, groups = min(size.batch, end - first), None, None
             if self._draws:
@@ -121,14 +128,17 @@ class Job:
         for tally in self.tallies:
             tally.state.next_trial[()] = batch.first + batch.count
             if self._rel_error and batch.first + batch.count == self._end:
-                tally.settle(self._metric, self._rel_error)
+                tally.state.open = tally.unsettled(self._metric, self._rel_error)
 
     def rejudge(self) -> None:
-        """After a change of `rel_error`: open every point again that does not meet it."""
+        """After a change of `rel_error`: go back to the first point that does not meet it."""
         for tally in self.tallies:
             tally.state.open[:] = True
             if self._rel_error:
-                tally.settle(self._metric, self._rel_error)
+                tally.state.open = tally.unsettled(self._metric, self._rel_error)
+        counts = [int(n) for tally in self.tallies for n in tally.open_counts()]
+        for tally in self.tallies:
+            tally.state.next_trial[()] = min(counts, default=self.most_trials)
 
 
 def _share(points: int, most: int) -> int:
@@ -161,7 +171,7 @@ def make_jobs(plans: Sequence[Plan], stop: Stop, dtype: str) -> tuple[list[Job],
         _check_size(probe.cost.largest, values)
         for start in range(0, len(family_members), share):
             indices = family_members[start : start + share]
-            jobs.append(Job([plans[k] for k in indices], program_of(indices), stop))
+            jobs.append(Job([plans[k] for k in indices], program_of(indices), stop, len(plans)))
             tallies |= dict(zip(indices, jobs[-1].tallies, strict=True))
     return jobs, [tallies[index] for index in range(len(plans))]
 

@@ -82,7 +82,11 @@ class Tunable(NamedTuple):
     rule: Callable[[], float]
     """Computes what the paper prescribes."""
     ceiling: np.ndarray | None = None
-    """If given, Σ value / ceiling must stay below 1."""
+    joint: bool = False
+    """Whether Σ value / ceiling must stay below 1, and not just each of them."""
+
+    def used(self, shares: Any) -> Any:
+        return shares.sum() if self.joint else shares
 
 
 @dataclass(frozen=True)

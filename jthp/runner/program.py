@@ -1,6 +1,8 @@
 """Sweep points of one structure, compiled into one function of the trial number."""
 
+import hashlib
 import math
+import re
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
@@ -154,6 +156,17 @@ class Program:
         samples = _listed(traced(self.signature).out_info)
         return {name: sample.total.shape[1:] for name, sample in samples.items()}
 
+    def checksum(self) -> bytes:
+        """Of the traced code and every array that it closes over."""
+        jaxpr = traced(self.signature).jaxpr
+        digest = hashlib.sha256(re.sub(r"0x[0-9a-f]+", "", str(jaxpr)).encode())
+        for constant in _constants(jaxpr):
+            is_key = jnp.issubdtype(getattr(constant, "dtype", float), jax.dtypes.prng_key)
+            digest.update(
+                np.asarray(jax.random.key_data(constant) if is_key else constant).tobytes()
+            )
+        return digest.digest()
+
     def run(
         self, first: int, count: int, draws: np.ndarray | None, size: sizing.Batching, device: Any
     ) -> tuple[np.ndarray, np.ndarray]:
@@ -182,6 +195,15 @@ class Program:
 @lru_cache(maxsize=256)
 def _cost(signature: Signature) -> sizing.Cost:
     return sizing.cost(traced(signature).jaxpr.jaxpr)
+
+
+def _constants(node: Any) -> Iterator[Any]:
+    """In a jaxpr and in those within it, where a function that is itself jitted keeps its own."""
+    yield from getattr(node, "consts", ())
+    for equation in getattr(node, "eqns", ()):
+        yield from (given.val for given in equation.invars if hasattr(given, "val"))
+        for inner in jax.tree.leaves(list(equation.params.values())):
+            yield from _constants(inner)
 
 
 def _listed(samples: Samples) -> dict[tuple[str, str], Sample]:

@@ -10,12 +10,13 @@ from jthp.runner import statistics
 from jthp.runner.plan import Plan
 from jthp.runner.statistics import Estimate
 
-_GROUP_VALUES = 2**18
+_GROUP_VALUES = 2**19
 
 
 class Sums(NamedTuple):
     """What a batch adds. The last axes are `[points, values]`."""
 
+    first: int
     trials: int
     moments: np.ndarray
     groups: np.ndarray | None = None
@@ -40,7 +41,10 @@ class State:
 class Tally:
     """The values of all schemes and metrics of a point lie side by side in one vector."""
 
-    def __init__(self, plan: Plan, shapes: dict[tuple[str, str], tuple[int, ...]]) -> None:
+    def __init__(
+        self, plan: Plan, shapes: dict[tuple[str, str], tuple[int, ...]], points: int
+    ) -> None:
+        """`points` is the size of the sweep, whose tallies share one budget of memory."""
         self.plan = plan
         self.labels = sorted({label for label, _ in shapes})
         self.places: dict[tuple[str, str], np.ndarray] = {}
@@ -52,7 +56,7 @@ class Tally:
             size += math.prod(shape)
         self._owners = np.concatenate(owners)
         stored = len(plan.draws) if plan.draws else 0
-        groups = min(stored, max(32, _GROUP_VALUES // size)) if stored > 1 else 0
+        groups = min(stored, max(32, _GROUP_VALUES // (size * points))) if stored > 1 else 0
         self.state = State(
             next_trial=np.zeros((), np.int64),
             trials=np.zeros(size, np.int64),
@@ -64,7 +68,7 @@ class Tally:
     def add(self, sums: Sums, point: int, places: np.ndarray) -> None:
         """Take point number `point` of a batch whose values belong at `places`."""
         state = self.state
-        wanted = state.open.ravel()[self._owners[places]]
+        wanted = state.open.ravel()[self._owners[places]] & (state.trials[places] == sums.first)
         places = places[wanted]
         state.trials[places] += sums.trials
         state.moments[:, places] += sums.moments[:, point, wanted]
@@ -72,6 +76,10 @@ class Tally:
             state.by_group[np.ix_(sums.groups, np.arange(2), places)] += sums.by_group[
                 :, :, point, wanted
             ]
+
+    def open_counts(self) -> np.ndarray:
+        """The numbers of trials that the open values have had. They differ after a reopening."""
+        return np.unique(self.state.trials[self.state.open.ravel()[self._owners]])
 
     def trials(self, label: str, name: str) -> np.ndarray:
         return self.state.trials[self.places[label, name]]
@@ -85,17 +93,20 @@ class Tally:
             sums = np.where(reused, grouped, sums)
         return statistics.estimate(sums, self.plan.metrics[name].law)
 
-    def settle(self, name: str, rel_error: float) -> None:
-        """Close the points where the metric `name` is known well enough, or has diverged."""
+    def unsettled(self, name: str, rel_error: float) -> np.ndarray:
+        """The open points, less those where the metric `name` has converged or diverged."""
         judged = np.array([(label, name) in self.places for label in self.labels])
+        left = self.state.open.copy()
         for row in np.flatnonzero(judged):
             value, low, high, status = self.estimate(self.labels[row], name)
             known = (status == "ok") & (
                 np.maximum(high - value, value - low) <= rel_error * abs(value)
             )
-            alarmed = self.alarms(self.labels[row]) != ""
-            self.state.open[row] &= ~(known.reshape(len(known), -1).all(1) | alarmed)
-        self.state.open[~judged] &= self.state.open[judged].any(0)
+            left[row] &= ~known.reshape(len(known), -1).all(1) & (
+                self.alarms(self.labels[row]) == ""
+            )
+        left[~judged] &= left[judged].any(0)
+        return left
 
     def alarms(self, label: str) -> np.ndarray:
         """For each noise level, the name of a metric that is above its alarm, or nothing."""

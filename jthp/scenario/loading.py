@@ -77,11 +77,15 @@ def _anchored(table: dict[str, Any], folder: Path) -> dict[str, Any]:
     def absolute(value: Any) -> Any:
         if isinstance(value, list):
             return [absolute(item) for item in value]
+        if isinstance(value, dict):
+            return {
+                name: absolute(item) if name == "path" else item for name, item in value.items()
+            }
         if isinstance(value, str):
             return os.path.abspath(folder / os.path.expanduser(value))
         return value
 
-    for key in (("channel", "path"), ("sweep", "channel.path"), ("sweep", "channel", "path")):
+    for key in (("channel", "path"), ("sweep", "channel.path"), ("sweep", "channel")):
         if (value := keys.lookup(table, key)) is not None:
             table = keys.assign(table, key, absolute(value))
     return table
@@ -94,6 +98,13 @@ def _override(table: dict[str, Any], name: str, value: Any) -> dict[str, Any]:
         with explained(table):
             table = keys.assign(table, ("sweep",), sweep_axes(table["sweep"]))
         table = keys.assign(table, ("sweep", keys.spell(key)), None)
+        for name, values in table["sweep"].items():
+            swept = keys.parse(name)
+            if key[: len(swept)] == swept and keys.lookup(values[0], key[len(swept) :]) is not None:
+                raise InputError(
+                    f"{keys.spell(key)} is set by the sweep over {name}; remove that too, "
+                    f"with --set sweep.{name}="
+                )
     if key[0] == "sweep" and key[2:]:
         key = ("sweep", keys.spell(key[1:]))
     if key in _RIVALS:

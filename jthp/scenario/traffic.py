@@ -40,7 +40,9 @@ class Traffic(Settings):
 
     arrivals: Several[Index] = setting("Users that arrive: one number, or one per slot.", (0,))
     departures: Several[Index] = setting("Users that leave: the same.", (0,))
-    arrival_probability: Share = setting("Below 1, each slot's arrivals come only by chance.", 1.0)
+    arrival_probability: Share = setting(
+        "The chance of each slot's arrivals; on its own, of one user.", 1.0
+    )
     departure_probability: Share = setting("The same for departures.", 1.0)
     position: Several[Position] = setting(
         'Where in the order: "random", "first", "last" or an index; one, or one per slot.',
@@ -57,8 +59,7 @@ class Traffic(Settings):
     def _one_by_chance(cls, data: Any) -> Any:
         """A probability without a number means one user."""
         for event in ("arrival", "departure"):
-            chance = data.get(f"{event}_probability", 1) if isinstance(data, dict) else 1
-            if chance != 1:
+            if isinstance(data, dict) and f"{event}_probability" in data:
                 data = {f"{event}s": 1, **data}
         return data
 

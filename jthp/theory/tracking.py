@@ -144,10 +144,15 @@ def predicted(setting: Setting, tracker: str, value: Any, steps: int) -> np.ndar
     )
 
 
+def lms_loads(setting: Setting, step_size: Any) -> np.ndarray:
+    """Each user's part in `lms_load`."""
+    gain = np.broadcast_to(_lms_gain(setting, step_size), setting.power.shape)
+    return gain / np.maximum(2 - (setting.kurtosis - 1) * gain, 1e-12)
+
+
 def lms_load(setting: Setting, step_size: Any) -> float:
     """LMS is stable in the mean square while this is below 1."""
-    gain = np.broadcast_to(_lms_gain(setting, step_size), setting.power.shape)
-    loads = gain / np.maximum(2 - (setting.kurtosis - 1) * gain, 1e-12)
+    loads = lms_loads(setting, step_size)
     return float(loads.max() if setting.downlink else loads.sum())
 
 

@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -31,16 +30,16 @@ class Parameter:
         start, ceiling = self.tunable.start, self.tunable.ceiling
         if ceiling is not None:
             shares = start / ceiling
-            start = shares / max(1 - shares.sum(), 1e-4)
+            start = shares / np.maximum(1 - self.tunable.used(shares), 1e-4)
         offsets = np.linspace(-_SPREAD, _SPREAD, start.size) if start.size > 1 else 0
         return np.asarray(np.log(start) + offsets)
 
     def value(self, coordinates: Array) -> Array:
         """Positive, and below the ceiling if there is one: for one value, a sigmoid."""
+        odds = jnp.exp(jnp.clip(coordinates, -40, 40))
         if self.tunable.ceiling is None:
-            return jnp.exp(coordinates)
-        shares = jax.nn.softmax(jnp.append(coordinates, 0.0))[:-1].reshape(coordinates.shape)
-        return shares * self.tunable.ceiling
+            return odds
+        return odds / (1 + self.tunable.used(odds)) * self.tunable.ceiling
 
 
 def resolve(names: tuple[str, ...], plan: Plan) -> list[Parameter]:
@@ -52,10 +51,11 @@ def resolve(names: tuple[str, ...], plan: Plan) -> list[Parameter]:
         if name not in available:
             fix = suggest(name, available) if available else "no scheme here has such a setting"
             raise InputError(f'tune.parameters: "{name}" cannot be tuned; {fix}')
-        start, _, ceiling = available[name].tunable
+        tunable = available[name].tunable
+        start, ceiling = tunable.start, tunable.ceiling
         if np.any(start <= 0):
             raise InputError(f"{name} = 0 cannot be tuned on a logarithmic scale; start above 0")
-        if ceiling is not None and (load := (start / ceiling).sum()) > 1:
+        if ceiling is not None and (load := np.max(tunable.used(start / ceiling))) > 1:
             raise InputError(
                 f"{name} starts where LMS diverges; start below {start.max() / load:.3g}"
             )

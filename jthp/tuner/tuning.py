@@ -77,7 +77,13 @@ class Tuning:
             changes["noise"] = "integrated"
         if settings.window:
             changes["window"] = settings.window
-        self._judged = load(self._scenario, changes)
+        try:
+            self._judged = load(self._scenario, changes)
+        except InputError:
+            raise InputError(
+                'tune.objective = "ber" integrates over the noise, which needs QAM or PAM and a '
+                'linear detector; use "mse"'
+            ) from None
         study = Study(context.of(self._judged))
         if "block" in study.plans[0].coords and not getattr(self._judged, "window", None):
             self._judged = load(

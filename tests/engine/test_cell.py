@@ -1,8 +1,10 @@
 import numpy as np
+import pytest
 
 from tests.engine.studies import TRACKERS, run
 
 
+@pytest.mark.optimized
 def test_tracking_feeds_thp_and_its_carried_factors_last_10000_updates():
     schemes = {
         "pilots": {"type": "none"},
@@ -58,3 +60,11 @@ def test_ageing_during_the_downlink_costs_rate():
     )
     frozen, ageing = results["mean_sum_rate"].values.ravel()
     assert ageing < 0.7 * frozen
+
+
+def test_lms_is_judged_by_the_users_present_not_by_the_seats():
+    changes = {
+        "traffic": {"arrivals": [0, 4], "capacity": 8},
+        "sweep.schemes.lms.step_size": [0.27, 0.3],
+    }
+    assert run("cell", changes)["diverged"].values[0, :, 0].tolist() == [0, 1]

@@ -40,6 +40,7 @@ def test_on_a_static_channel_updating_equals_recomputing():
         )
 
 
+@pytest.mark.optimized
 def test_fang_s_sum_rates_and_closed_form():
     cases = [(0, 1), (0.01, 1), (0.1, 0.99)]
     results = run(

@@ -27,6 +27,7 @@ PLAIN = {name: {"type": name} for name in ("zf", "cthp", "rzf")}
         (8, 8, "qpsk", [20], 8000),
     ],
 )
+@pytest.mark.optimized
 def test_sampled_ber_agrees_with_the_gamma_laws(antennas, users, modulation, snr_db, trials):
     channel = {"antennas": antennas, "users": users}
     results = run(
@@ -49,6 +50,7 @@ def test_the_reference_gives_the_known_values():
     np.testing.assert_allclose(values, [9.029e-4, 6.223e-4, 4.824e-4], rtol=2e-3)
 
 
+@pytest.mark.optimized
 def test_integrated_noise_reaches_a_deep_point_and_stops_there():
     changes = {"snr_db": [4, 18], "stop.rel_error": 0.02, "schemes.ZF": None}
     results = jthp.run(jthp.load("deep-ber", changes)).isel(scheme=0)
@@ -104,6 +106,7 @@ def test_the_effective_channel_equals_sending_through_the_antennas(csi_error):
         )
 
 
+@pytest.mark.optimized
 def test_integrated_and_sampled_agree_under_estimation_error():
     settings = {
         "channel": {"antennas": 6, "users": 4, "csi_error": 0.02},

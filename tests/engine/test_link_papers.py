@@ -10,6 +10,7 @@ from tests import reference
 from tests.engine.studies import crossing, run, small
 
 
+@pytest.mark.optimized
 def test_zarei_s_four_schemes():
     results = jthp.run(jthp.load("zarei-fig4", {"ebn0_db": [0, 5], "stop.trials": 6000}))
     assert "modes (L_g) = 8" in results.attrs["notes"]
@@ -40,6 +41,7 @@ def test_a_group_of_too_low_a_rank_is_warned_of_and_a_file_gives_its_own_covaria
         (None, [20.6, 21.3, 26.0]),
     ],
 )
+@pytest.mark.optimized
 def test_zu_s_system_needs_the_known_snr_for_a_ber_of_one_percent(update, expected):
     schemes = {
         name: {"type": f"coordinated-{name}", "update": update} if update else {"type": name}
@@ -67,6 +69,7 @@ def test_zu_s_system_needs_the_known_snr_for_a_ber_of_one_percent(update, expect
         ({"regularization": 1, "order": "vblast"}, 21.2, 5000),
     ],
 )
+@pytest.mark.optimized
 def test_what_ordering_and_loading_gain_in_a_full_cell(scheme, expected, trials):
     results = run(
         snr_db=[expected - 0.7, expected + 0.7],

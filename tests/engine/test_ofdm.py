@@ -2,6 +2,8 @@ import numpy as np
 import pytest
 
 import jthp
+from jthp.experiments.context import Context
+from jthp.study import Study
 from tests.engine.studies import run, small
 from tests.reference import gaussian
 
@@ -14,10 +16,11 @@ SCHEMES = {
 }
 
 
+@pytest.mark.optimized
 def test_the_order_recursion_with_the_paper_s_steps():
     results = run(
         "ofdm",
-        **PAPER,
+        **PAPER | {"subcarriers": 100},
         theory=True,
         channel={"antennas": 100, "users": 10},
         schemes={"recursive": {"type": "recursive", "taps": "all"}, "zf": {"type": "zf"}},
@@ -104,13 +107,15 @@ def test_a_file_s_subcarriers_and_times(rng):
     recursive = {"type": "recursive", "order": 12, "step_size": 0.9}
     schemes = {"all": recursive, "cut": recursive | {"taps": 1}}
     changes = {"fft_size": None, "subcarriers": None, "blocks": None}
-    results = jthp.run(
+    scenario, h = (
         small("ofdm", changes, channel=channel, schemes=schemes, stop={}),
-        channel=np.fft.fft(taps, axis=2),
+        np.fft.fft(taps, axis=2),
     )
+    results = jthp.run(scenario, channel=h)
     assert results.sizes["block"] == 2
+    assert 0.3 < Study(Context(scenario, h)).plans[0].tunables["all", "step_size"].rule() < 1.1
     assert results["residual"][0].max() < 1e-5
-    assert results["residual"][1].min() > 0.1
+    assert results["mse"][1].min() > 100 * results["mse"][0].max()
 
 
 def test_a_path_beyond_the_fft_is_refused():

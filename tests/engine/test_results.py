@@ -2,6 +2,8 @@ import errno
 import os
 
 import filelock
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import xarray as xr
@@ -85,12 +87,13 @@ def test_a_higher_limit_extends_the_run(finished):
     assert (jthp.run(small(stop={"trials": 50}), out=finished)["ber_trials"] == 90).all()
 
 
-def test_a_tighter_rel_error_opens_converged_points_again(tmp_path):
-    counts = [
-        jthp.run(small(snr_db=[0, 5], stop={"rel_error": e}), out=tmp_path)["ber_trials"]
-        for e in (0.2, 0.03)
-    ]
-    assert (counts[1] > counts[0]).all()
+def test_a_tighter_rel_error_catches_converged_points_up(tmp_path):
+    loose, tight = (
+        small(snr_db=[0, 60], stop={"rel_error": e, "trials": 1000}) for e in (0.2, 0.03)
+    )
+    first, second = jthp.run(loose, out=tmp_path), jthp.run(tight, out=tmp_path)
+    assert first["ber_trials"][0, 0] < second["ber_trials"][0, 0] < first["ber_trials"][0, 1]
+    xr.testing.assert_equal(second["ber"], jthp.run(tight)["ber"])
 
 
 def test_a_folder_of_another_scenario_or_in_use_is_refused_untouched(finished):
@@ -106,13 +109,18 @@ def test_a_folder_of_another_scenario_or_in_use_is_refused_untouched(finished):
     assert (read_csv(finished)["trials"] == 40).all()
 
 
-def test_changed_code_or_channels_do_not_resume(tmp_path):
-    h = np.eye(2, 4)[None] + np.zeros((3, 1, 1))
-    jthp.run(small(), channel=h, schemes={"mine": lambda h, noise: h.T + 1}, out=tmp_path)
-    jthp.run(small(), channel=h, schemes={"mine": lambda h, noise: h.T + 1}, out=tmp_path)
-    for channel, function in ((h, lambda h, noise: h.T + 2), (h + 1, lambda h, noise: h.T + 1)):
+def test_changed_code_weights_or_channels_do_not_resume(tmp_path):
+    def study(h, weights, power=1):
+        mine = jax.jit(
+            lambda h, noise: (h.T + jnp.asarray(weights) + jax.random.normal(key)) ** power
+        )
+        return jthp.run(small(), channel=h, schemes={"mine": mine}, out=tmp_path)
+
+    h, weights, key = np.eye(2, 4), np.ones((4, 2)), jax.random.key(0)
+    xr.testing.assert_equal(study(h, weights), study(h, weights))
+    for changed in ((h + 1, weights), (h, 2 * weights), (h, weights, 2)):
         with pytest.raises(jthp.InputError, match="other channels or code"):
-            jthp.run(small(), channel=channel, schemes={"mine": function}, out=tmp_path)
+            study(*changed)
 
 
 @pytest.mark.parametrize(

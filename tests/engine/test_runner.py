@@ -16,6 +16,7 @@ from tests.engine.studies import run, small, standard_error
     ("antennas", "users", "snr_db", "trials"),
     [(64, 16, [10, 13, 16], 64), (8, 8, [12, 20, 26], 1000)],
 )
+@pytest.mark.optimized
 def test_intervals_with_status_ok_cover_the_exact_value(noise, antennas, users, snr_db, trials):
     schemes = {name: {"type": name, "power": "nominal"} for name in ("cthp", "dthp")}
     results = run(
@@ -147,10 +148,18 @@ def test_an_accelerator_gets_one_wide_tile_that_fits_its_memory():
 
 
 def test_a_value_that_is_not_finite_stops_the_run():
+    class Broken:
+        def init(self, key):
+            return jnp.full((2, 4), jnp.nan)
+
+        def step(self, key, state, ageing):
+            return state
+
+        def matrix(self, state):
+            return state
+
     with pytest.raises(jthp.RunError, match="is not finite in trial 0"):
-        jthp.run(
-            small(schemes={"mf": {"type": "mf"}}), channel=lambda key: jnp.full((2, 4), jnp.nan)
-        )
+        jthp.run(small("uplink-tracking", schemes={"none": {"type": "none"}}), channel=Broken())
 
 
 def test_a_trial_too_large_is_refused_before_it_is_allocated():

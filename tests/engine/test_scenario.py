@@ -40,6 +40,11 @@ MISTAKES = [
     ("link", {"sweep.channel.users": [2, 9]}, "cannot serve 9 users"),
     ("link", {"sweep.channel.user": [2]}, 'did you mean "users"'),
     ("link", {"sweep.schemes.tph.power": ["equal"]}, "no such scheme"),
+    (
+        "link",
+        {"sweep.channel": [{"users": 1}], "channel.users": 2},
+        "set by the sweep over channel",
+    ),
     ("link", {"sweep.snr_db": [1]}, "cannot be swept"),
     (
         "link",
@@ -109,6 +114,11 @@ def test_sweeps_take_quoted_labels_and_yield_to_an_override():
     )
     assert [p.schemes["rls-0.9"].forgetting for p in scenario.points()] == [0.8, 0.9]
     assert not jthp.load(scenario, {'schemes."rls-0.9".forgetting': 0.5}).sweep
+
+
+def test_a_probability_alone_is_of_one_user_in_any_order_of_a_sweep():
+    scenario = small("churn", traffic={}, sweep={"traffic.arrival_probability": [1, 0.5]})
+    assert [point.traffic.arrivals for point in scenario.points()] == [(1,), (1,)]
 
 
 def test_a_sweep_over_types_can_be_saved_and_loaded():

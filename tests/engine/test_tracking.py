@@ -44,6 +44,7 @@ def trackers(forgetting, steps):
         ),
     ],
 )
+@pytest.mark.optimized
 def test_uplink_errors_the_kalman_bound_and_the_corrected_forms(rho, schemes, expected):
     results = run(
         "uplink-tracking",
@@ -62,6 +63,7 @@ def test_uplink_errors_the_kalman_bound_and_the_corrected_forms(rho, schemes, ex
     )
 
 
+@pytest.mark.optimized
 def test_downlink_errors_and_the_corrected_forms():
     schemes = {"none": {"type": "none"}} | trackers([0.95, 0.98], [0.002])
     channel = {"antennas": 256, "users": 16, "rho": 0.999}
@@ -191,7 +193,13 @@ def test_a_file_s_time_axis_drives_the_channel(rng):
     channel = {"model": "file", "axes": ["draw", "time", "user", "antenna"]}
     schemes = {name: TRACKERS[name] for name in ("none", "rls")}
     scenario = small(
-        "uplink-tracking", {"steps": None}, channel=channel, schemes=schemes, snr_db=60, stop={}
+        "uplink-tracking",
+        {"steps": None},
+        channel=channel,
+        schemes=schemes,
+        snr_db=60,
+        decisions="known",
+        stop={},
     )
     results = jthp.run(scenario, channel=turning).squeeze()
     np.testing.assert_allclose(

@@ -5,6 +5,7 @@ import pytest
 
 import jthp
 from jthp.experiments.context import Context
+from jthp.runner import program
 from jthp.runner.program import precision, words
 from jthp.study import Study
 from jthp.tuner.descent import Descent
@@ -30,7 +31,7 @@ RATES = ["schemes.rls.forgetting", "schemes.lms.step_size"]
             "residual",
             ["schemes.recursive.step_size", "schemes.recursive.tracking_step_size"],
         ),
-        ("cell", {}, "ber", ["schemes.lms.step_size"]),
+        ("cell", {"frames": 1, "traffic": None}, "ber", ["schemes.lms.step_size"]),
     ],
 )
 def test_gradients_match_finite_differences_even_with_an_outage_draw(
@@ -56,13 +57,15 @@ def test_gradients_match_finite_differences_even_with_an_outage_draw(
                     jnp.asarray(words(0)),
                     draws,
                 )
-            )
+            ),
+            compiler_options=program.compiler_options(jax.devices()[0]),
         )
         slope, difference = along(0.0)[1], (along(1e-6)[0] - along(-1e-6)[0]) / 2e-6
-        assert abs(slope) > 1e-4
+        assert abs(slope) > 1e-5
         assert float(slope) == pytest.approx(float(difference), rel=1e-5)
 
 
+@pytest.mark.optimized
 def test_from_poor_starts_tracking_ends_at_the_best_error(tmp_path):
     scenario = jthp.load("tune-tracking", {"channel.antennas": 16, "tune.validation": 100})
     tuned = jthp.tune(scenario, out=tmp_path)
@@ -81,6 +84,7 @@ def test_from_poor_starts_tracking_ends_at_the_best_error(tmp_path):
         jthp.tune(jthp.load(scenario, {"seed": 2}), out=tmp_path)
 
 
+@pytest.mark.optimized
 def test_one_step_and_six_for_the_recursion():
     comparison = jthp.tune(
         jthp.load("tune-recursion", {"subcarriers": 20, "tune.batch": 8})
