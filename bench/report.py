@@ -29,7 +29,8 @@ def machine():
     versions = ", ".join(f"{name} {installed[name]}" for name in names if name in installed)
     return (
         f"Measured on {cores()} cores of an {model[1] if model else platform.machine()}"
-        f"{' with AVX-512' * ('avx512f' in described)}, JAX device `{jax.devices()[0].device_kind}`; "
+        f"{' with AVX-512' * ('avx512f' in described)}, "
+        f"with the JAX device `{jax.devices()[0].device_kind}`; "
         f"Python {platform.python_version()}, {versions}."
     )
 

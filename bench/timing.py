@@ -7,6 +7,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 ROUNDS = 5
+_SETTLE_SECONDS = 0.15
+"""The threads of the entrant before go on spinning for a moment."""
 
 
 @dataclass
@@ -49,5 +51,6 @@ def race(entrants, tolerance=None, rounds=ROUNDS):
             )
     for _ in range(rounds):
         for entrant in entrants:
+            time.sleep(_SETTLE_SECONDS)
             entrant.seconds.append(timed(entrant.call)[1])
     return entrants

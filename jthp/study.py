@@ -160,7 +160,7 @@ class Study:
             elif job.most_trials < stored:
                 yield f"Only the first {job.most_trials:,} of the {stored:,} draws were used."
             if job.most_trials > job.limit:
-                yield f"The folder already held {job.most_trials:,} trials, and all of them are reported."
+                yield f"The folder already held {job.most_trials:,} trials; all are reported."
             if ending == "done" and job.falls_short:
                 yield "The trial limit came before every point had met rel_error."
         if ending != "done":

@@ -27,11 +27,18 @@ def precision(dtype: str) -> Iterator[None]:
         yield
 
 
-def compiler_options(device: jax.Device) -> dict[str, Any]:
-    """On a CPU: wide vectors, and the kernels' barriers kept until after loops have been fused."""
+def compiler_options(device: jax.Device, one_core: bool = False) -> dict[str, Any]:
+    """On a CPU: wide vectors, and the kernels' barriers kept until after loops have been fused.
+
+    `one_core` suits batches, which run side by side: splitting each one too only adds hand-overs.
+    """
     if device.platform != "cpu":
         return {}
-    return {"xla_cpu_prefer_vector_width": 512, "xla_disable_hlo_passes": "cse_barrier_expander"}
+    return {
+        "xla_cpu_prefer_vector_width": 512,
+        "xla_cpu_multi_thread_eigen": not one_core,
+        "xla_disable_hlo_passes": "cse_barrier_expander" + ",cpu-parallel-task-assigner" * one_core,
+    }
 
 
 def words(number: int) -> np.ndarray:
@@ -118,7 +125,7 @@ def _compiler(signature: Signature, tile: int, tiles: int, device: jax.Device) -
             in_shardings=jax.sharding.SingleDeviceSharding(device),
         )
         lowered = function.lower(leaves, words(0), np.int32(0), draws)
-        return lowered.compile(compiler_options(device))
+        return lowered.compile(compiler_options(device, one_core=True))
 
     def once() -> Any:
         with nullcontext() if executable.cache_info().currsize else _COMPILING:

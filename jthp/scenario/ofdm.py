@@ -48,7 +48,7 @@ class Polynomial(Settings):
 
 
 class Tpe(Polynomial):
-    """Truncated polynomial expansion: the order recursion, anew on each subcarrier of each block."""
+    """Truncated polynomial expansion: the order recursion, anew in every block."""
 
     type: Literal["tpe"]
 
@@ -58,7 +58,7 @@ class Recursive(Polynomial):
 
     type: Literal["recursive"]
     taps: Annotated[int | Literal["all"], BeforeValidator(_reach)] | None = setting(
-        'Keep the taps −L to L, or "all". Default: the last path, or all for a file.',
+        'Keep the taps −L to L, or "all". Default: the last path, or all in a file.',
         None,
     )
     restart: Count | None = setting("Start again every n blocks. Default: never.", None)

@@ -7,6 +7,7 @@ cancels a `join` against the following `split`.
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import jax
@@ -109,6 +110,13 @@ def concatenate(arrays: Sequence[Planar], axis: int = 0) -> Planar:
 
 def outer(a: Planar, b: Planar) -> Planar:
     return a[:, None] * b[None, :]
+
+
+def gram(z: Planar) -> Planar:
+    """`z zᴴ`, in three real products and without a transposed copy."""
+    rows = partial(jnp.inner, precision=lax.Precision.HIGHEST)
+    cross = rows(z.imag, z.real)
+    return Planar(rows(z.real, z.real) + rows(z.imag, z.imag), cross - cross.T)
 
 
 def matmul(a: ArrayLike, b: ArrayLike) -> Array:

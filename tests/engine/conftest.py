@@ -19,7 +19,7 @@ def _quick_compilation(request, monkeypatch):
     Tests marked `optimized`, those against known values among them, get the code that users get.
     """
     if not request.node.get_closest_marker("optimized"):
-        options = program.compiler_options(jax.devices()[0]) | QUICK
+        options = program.compiler_options(jax.devices()[0], one_core=True) | QUICK
         for module in (program, descent):
-            monkeypatch.setattr(module, "compiler_options", lambda _: options)
+            monkeypatch.setattr(module, "compiler_options", lambda *_, **__: options)
         monkeypatch.setattr(program, "_compiler", _quick_compiler)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jthp_kernels.lq.gram_schmidt import gram_schmidt
-from jthp_kernels.planar import Planar, concatenate, outer, reciprocal, root
+from jthp_kernels.planar import Planar, concatenate, gram, outer, reciprocal, root
 
 _SAFE_SHARE = 0.05
 """The Gram matrix is trusted while every user keeps this share of its power to itself."""
@@ -25,7 +25,7 @@ def _careful(h: Planar, others: Planar | None) -> Planar:
 def _from_gram(h: Planar, others: Planar | None) -> tuple[Planar, Array]:
     """The same by Cholesky elimination of `h [h; others]ᴴ`, and whether that can be trusted."""
     users = h.shape[0]
-    gram = concatenate([h @ h.H, h], axis=1) if others is None else h @ concatenate([h, others]).H
+    products = concatenate([gram(h), h if others is None else h @ others.H], axis=1)
     index = jnp.arange(users)
 
     def pivot(rows: Planar, j: Array) -> tuple[Planar, Planar, Planar]:
@@ -36,8 +36,8 @@ def _from_gram(h: Planar, others: Planar | None) -> tuple[Planar, Array]:
         rows, row, multipliers = carry
         return pivot(rows - outer(multipliers, row), j), None
 
-    rows = lax.scan(step, pivot(gram, index[0]), index[1:])[0][0]
-    own, power = jnp.diagonal(rows.real), jnp.diagonal(gram.real)
+    rows = lax.scan(step, pivot(products, index[0]), index[1:])[0][0]
+    own, power = jnp.diagonal(rows.real), jnp.diagonal(products.real)
     trusted = (own > _SAFE_SHARE * power) & (power > 1 / _SAFE_POWER) & (power < _SAFE_POWER)
     scaled = rows * reciprocal(root(own))[:, None]
     return Planar(jnp.triu(scaled.real), jnp.triu(scaled.imag, 1)), trusted.all()

@@ -4,8 +4,10 @@ Transmitter and receivers are designed in turn. The final filters are designed o
 combiners, so a draw that has not converged is still free of interference.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Literal, NamedTuple
 
 import jax
@@ -15,11 +17,12 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 from jaxtyping import Num
 
-from jthp_kernels import random, triangular
-from jthp_kernels.lq.gram_schmidt import gram_schmidt
-from jthp_kernels.lq.projection import project
-from jthp_kernels.planar import Planar, norm, reciprocal, split
+from jthp_kernels import random
+from jthp_kernels.lanes import contract, in_lanes, orthogonal_rows
+from jthp_kernels.lq.gram_schmidt import dependence_floor
+from jthp_kernels.planar import Planar, concatenate, norm, reciprocal, split
 from jthp_kernels.precoders.filters import Precoder
+from jthp_kernels.pytree import select
 from jthp_kernels.spectrum import strongest_modes
 
 Update = Literal["orthonormal", "printed", "strongest"]
@@ -33,22 +36,69 @@ class Coordination(NamedTuple):
 
 
 class _Layout:
-    """Moves between one row per stream and blocks `[user, stream of that user, rx]`."""
+    """Moves between one row per stream and blocks `[user, stream of that user]`."""
 
     def __init__(self, streams: tuple[int, ...]) -> None:
         self.used = np.arange(max(streams)) < np.array(streams)[:, None]
         self.user, self.place = np.nonzero(self.used)
-        self.owns = (self.user[:, None] == np.arange(len(streams)))[:, :, None]
+        self.stream = np.cumsum(self.used).reshape(self.used.shape) - 1
 
-    def rows(self, blocks: Planar) -> Planar:
-        return blocks[self.user, self.place]
+    def matrix(self, rows: Planar) -> Array:
+        """The block-diagonal combiner from `[streams, rx]`."""
+        owns = self.user[:, None] == np.arange(len(self.used))
+        return (rows[:, None, :] * owns[:, :, None]).reshape(len(self.user), -1).join()
 
-    def blocks(self, rows: Planar) -> Planar:
-        stream = np.cumsum(self.used).reshape(self.used.shape) - 1
-        return rows[stream] * self.used[:, :, None]
 
-    def matrix(self, rows: Planar) -> Planar:
-        return (rows[:, None, :] * self.owns).reshape(len(self.user), -1)
+def _iterate(
+    layout: _Layout,
+    orthonormal: bool,
+    decentralized: bool,
+    h: Planar,
+    w: Planar,
+    tolerance: Array,
+    max_iterations: Array,
+) -> tuple[Planar, Array, Array]:
+    """In lanes: `h[rx, antennas, streams]` is the channel of each stream's user; `w[rx, streams]`."""
+    rx, antennas, streams, lanes = h.shape
+    floor = dependence_floor(h.real.dtype)
+    identity = split(
+        jnp.broadcast_to(jnp.eye(streams, dtype=h.real.dtype)[..., None], (streams, streams, lanes))
+    )
+    by_antenna = h.map(lambda part: part.swapaxes(0, 1))
+
+    def unit_rows(w: Planar) -> Planar:
+        blocks = w[:, layout.stream.T] * layout.used.T[..., None]
+        blocks, weights = orthogonal_rows(blocks, rx, floor)
+        return (blocks * jnp.sqrt(weights))[:, layout.place, layout.user]
+
+    def running(state: tuple[Planar, Planar, Array, Array]) -> Array:
+        return (state[2] < max_iterations) & ~state[3]
+
+    def step(state: tuple[Planar, Planar, Array, Array]) -> tuple[Planar, Planar, Array, Array]:
+        w, combined, iterations, converged = state
+        # Row operations turn [combined | I] into [u | t], and the inverse is uᴴ diag(1/‖u‖²) t.
+        columns, weights = orthogonal_rows(concatenate([combined, identity]), antennas, floor)
+        rows = columns.map(lambda part: part.swapaxes(0, 1))
+        p = contract(
+            rows[:, :antennas, None].conj() * weights[:, None, None], rows[:, None, antennas:]
+        )
+        if decentralized:
+            p = p * reciprocal(jnp.sqrt(weights))
+        new = contract(by_antenna, p[:, None]).conj()
+        live = running(state)
+        w = lax.optimization_barrier(select(live, unit_rows(new) if orthonormal else new, w))
+        combined = contract(h, w[:, None])
+        leak = contract(combined[:, :, None], p[:, None]).power() * (1 - identity.real)
+        return (
+            w,
+            combined,
+            iterations + live,
+            converged | (live & (leak.sum((0, 1)) < tolerance**2)),
+        )
+
+    start = w, contract(h, w[:, None]), jnp.zeros(lanes, jnp.int32), jnp.zeros(lanes, bool)
+    w, _, iterations, converged = lax.while_loop(lambda state: running(state).any(), step, start)
+    return w, iterations, converged
 
 
 @jax.jit(static_argnames=("streams", "update", "decentralized"))
@@ -79,29 +129,18 @@ def coordinate(
     layout, blocks = _Layout(streams), lax.stop_gradient(split(h))
     if update == "strongest":
         modes = jax.vmap(lambda block: strongest_modes(block, max(streams)))(blocks)
-        return Coordination(layout.matrix(layout.rows(modes)).join(), jnp.int32(0), jnp.array(True))
+        return Coordination(
+            layout.matrix(modes[layout.user, layout.place]), jnp.int32(0), jnp.array(True)
+        )
 
-    stacked, count = blocks.reshape(users * rx, antennas), sum(streams)
-
-    def step(state: tuple[Planar, Array, Array]) -> tuple[Planar, Array, Array]:
-        w, iteration, _ = state
-        l, through_q = project(layout.matrix(w) @ stacked, stacked)
-        response = through_q @ triangular.inverse(l)
-        if decentralized:
-            response = response * jnp.diagonal(l.real)
-        w = (response.H.reshape(count, users, rx) * layout.owns).sum(1)
-        if update == "orthonormal":
-            w = layout.rows(jax.vmap(gram_schmidt)(layout.blocks(w))[1])
-        leak = (layout.matrix(w) @ response) * ~np.eye(count, dtype=bool)
-        return w, iteration + 1, norm(leak)[0, 0] < tolerance
-
-    start = random.normal(key, (count, rx)).map(lambda part: part.astype(stacked.real.dtype))
-    w, iterations, converged = lax.while_loop(
-        lambda state: (state[1] < max_iterations) & ~state[2],
-        step,
-        (start * reciprocal(norm(start, axis=1)), jnp.int32(0), jnp.array(False)),
-    )
-    return Coordination(layout.matrix(w).join(), iterations, converged)
+    # The combiners do not depend on a user's scale. At unit power the residual does not either.
+    sizes = norm(blocks.reshape(users, -1), axis=1)[:, :, None] / math.sqrt(rx * antennas)
+    own = (blocks * reciprocal(sizes))[layout.user].map(lambda part: jnp.moveaxis(part, 0, -1))
+    start = random.normal(key, (sum(streams), rx)).map(lambda part: part.astype(sizes.dtype))
+    start = start * reciprocal(norm(start, axis=1))
+    iterate = in_lanes(partial(_iterate, layout, update == "orthonormal", decentralized))
+    w, iterations, converged = iterate(own, start.T, tolerance, max_iterations)
+    return Coordination(layout.matrix(w.T), iterations, converged)
 
 
 def design(

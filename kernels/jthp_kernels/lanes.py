@@ -1,0 +1,80 @@
+"""A batch along the last axis, for algebra on matrices too small to fill a vector register.
+
+`vmap` puts its batch first, which leaves a CPU to vectorise over eight columns at a time. A function
+written for arrays whose last axis counts independent *lanes* vectorises over the batch instead.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jthp_kernels.planar import Planar, reciprocal
+
+_UNROLLED = 16
+
+
+def in_lanes(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Make `function`, written for lanes, a function of one draw whose `vmap` adds lanes.
+
+    The result has no derivative.
+    """
+    laned = jax.custom_batching.custom_vmap(function)
+
+    @laned.def_vmap
+    def _widened(size: int, batched: list[Any], *arguments: Any) -> tuple[Any, Any]:
+        def merge(is_batched: bool, value: Array) -> Array:
+            value = value if is_batched else jnp.broadcast_to(value, (size, *value.shape))
+            return jnp.moveaxis(value, 0, -2).reshape(*value.shape[1:-1], -1)
+
+        def part(value: Array) -> Array:
+            return jnp.moveaxis(value.reshape(*value.shape[:-1], size, -1), -2, 0)
+
+        results = laned(*jax.tree.map(merge, batched, list(arguments)))
+        return jax.tree.map(part, results), jax.tree.map(lambda _: True, results)
+
+    def one_draw(*arguments: Any) -> Any:
+        lane = jax.tree.map(
+            lambda value: lax.stop_gradient(jnp.asarray(value))[..., None], arguments
+        )
+        return jax.tree.map(lambda value: value[..., 0], laned(*lane))
+
+    return one_draw
+
+
+def contract(a: Planar, b: Planar) -> Planar:
+    """`Σ a[i] · b[i]`. Written out, a short sum becomes one loop that stays in registers."""
+    if a.shape[0] > _UNROLLED:
+        return (a * b).sum(0)
+    return lax.optimization_barrier(sum((a[i] * b[i] for i in range(1, a.shape[0])), a[0] * b[0]))
+
+
+def orthogonal_rows(columns: Planar, width: int, floor: float) -> tuple[Planar, Array]:
+    """Modified Gram-Schmidt on `columns[column, row, ...]`, judged by its first `width` columns.
+
+    Returns the rows, not normalised, and one over each squared length: 0 for a row that has kept
+    less than `floor` of its length.
+    """
+    count = columns.shape[1]
+    index = jnp.arange(count).reshape(-1, *[1] * (len(columns.shape) - 2))
+    least = floor**2 * contract(columns[:width], columns[:width].conj()).real
+
+    def projection(columns: Planar, j: Array) -> tuple[Planar, Planar]:
+        row = columns[:, j]
+        overlaps = contract(columns[:width], row[:width, None].conj())
+        square = overlaps.real[j]
+        return row, overlaps * ((index > j) * reciprocal(square * (square > least[j])))
+
+    def step(carry: tuple[Planar, Planar, Planar], j: Array) -> tuple[tuple, None]:
+        columns, row, shares = carry
+        columns = columns - row[:, None] * shares
+        return (columns, *projection(columns, j)), None
+
+    start = columns, *projection(columns, jnp.array(0))
+    if count > 2:
+        start = lax.scan(step, start, jnp.arange(1, count - 1))[0]
+    columns = lax.optimization_barrier(start[0] - start[1][:, None] * start[2])
+    squares = contract(columns[:width], columns[:width].conj()).real
+    return columns, reciprocal(squares * (squares > least))
