@@ -46,10 +46,9 @@ def inner_precoder(
 
     modes, matrix, ranks = context.once((id(covariances), members, scheme.modes), make)
     notes = [f"{label}: modes (L_g) = {modes}, chosen automatically."] * (scheme.modes is None)
-    warnings = [
-        f"{label}: group {group} has rank {rank} clear of the other groups, too few for its "
-        f"{members} users, so expect an error floor. Spread the groups apart, or use fewer users."
-        for group, rank in enumerate(ranks)
-        if rank < members
-    ]
-    return Inner(matrix, tuple(notes), tuple(warnings))
+    low = [f"group {group} has rank {rank}" for group, rank in enumerate(ranks) if rank < members]
+    warning = (
+        f"{label}: clear of the other groups, {', '.join(low)}. That is too few for {members} "
+        "users, so expect an error floor. Spread the groups apart, or use fewer users."
+    )
+    return Inner(matrix, tuple(notes), (warning,) * bool(low))
