@@ -1,0 +1,101 @@
+"""The results of a study as one `xarray.Dataset`.
+
+A metric `m` comes with `m_low`, `m_high`, `m_trials` and `m_status`. Its dimensions are `scheme`,
+the swept keys, the SNR, and then its own, less any that do not apply.
+"""
+
+from collections.abc import Iterator, Sequence
+from importlib import metadata
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from jthp.results.layout import ABSENT, CONVENTIONS, FORMAT_VERSION, PARTS
+from jthp.runner.plan import SHARED, Plan
+from jthp.runner.tally import Tally
+from jthp.scenario import Scenario, keys
+from jthp.scenario.study import Simulation
+
+_Curve = tuple[str, str, tuple[np.ndarray, ...]]
+"""A label, a metric's name, and the value followed by its `PARTS`."""
+
+
+def _curves(plan: Plan, tally: Tally | None) -> Iterator[_Curve]:
+    if tally:
+        alarms = {label: tally.alarms(label) for label in tally.labels}
+        for label, name in tally.places:
+            value, low, high, status = tally.estimate(label, name)
+            trials = tally.trials(label, name)
+            if plan.metrics[name].alarm is None:
+                raised = alarms[label].reshape(-1, *[1] * (status.ndim - 1))
+                status = np.where(raised != "", raised, status)
+            numbers = [np.where(trials > 0, part, np.nan) for part in (value, low, high)]
+            yield label, name, (*numbers, trials, np.where(trials > 0, status, "not-run"))
+    for label, formulas in plan.exact.items():
+        for name, value in formulas.items():
+            status = np.where(np.isfinite(value), "ok", ABSENT[0])
+            value = np.where(np.isfinite(value), value, np.nan)
+            yield label, name, (value, value, value, np.zeros(value.shape, int), status)
+
+
+def _coordinate(values: list[Any]) -> np.ndarray:
+    if all(isinstance(value, int | float) and not isinstance(value, bool) for value in values):
+        return np.array(values)
+    return np.array([v if isinstance(v, str) else keys.as_text(v) for v in values], object)
+
+
+def assemble(
+    study: Scenario, plans: Sequence[Plan], tallies: Sequence[Tally | None], device: str
+) -> xr.Dataset:
+    labels = list(study.schemes)
+    levels = dict([study.snr_axis]) if isinstance(study, Simulation) else {}
+    coords = {
+        "scheme": np.array(labels, object),
+        **{name: _coordinate(values) for name, values in study.sweep.items()},
+        **{name: np.array(values) for name, values in levels.items()},
+    }
+    for name in plans[0].coords:
+        coords[name] = np.unique(np.concatenate([plan.coords[name] for plan in plans]))
+
+    metrics: dict[str, tuple[tuple[str, ...], list[np.ndarray]]] = {}
+    points = np.ndindex(*map(len, study.sweep.values()))
+    for point, plan, tally in zip(points, plans, tallies, strict=True):
+        for label, name, parts in _curves(plan, tally):
+            axes = plan.metrics[name].axes
+            if name not in metrics:
+                dims = ("scheme",) * (label != SHARED) + (*study.sweep, *levels, *axes)
+                shape = [len(coords[dim]) for dim in dims]
+                blanks = (np.nan, np.nan, np.nan, np.int64(0), np.array(ABSENT[0], object))
+                metrics[name] = dims, [np.full(shape, blank) for blank in blanks]
+            outer = point if label == SHARED else (labels.index(label), *point)
+            inner = [np.arange(len(values)) for values in levels.values()]
+            inner += [np.searchsorted(coords[axis], plan.coords[axis]) for axis in axes]
+            for array, part in zip(metrics[name][1], parts, strict=True):
+                array[(*outer, *np.ix_(*inner))] = part.astype(array.dtype)[()]
+
+    variables = {}
+    for name, metric in plans[0].metrics.items():
+        if name in metrics:
+            dims, (value, *others) = metrics[name]
+            described = {
+                "long_name": metric.title,
+                "scale": "log" if metric.law in ("rate", "positive") else "linear",
+                "tabled": int(metric.tabled),
+                "plotted": int(metric.plotted),
+                "beside": metric.beside or "",
+            }
+            variables[name] = xr.Variable(dims, value, described)
+            for suffix, array in zip(PARTS, others, strict=True):
+                variables[f"{name}_{suffix}"] = xr.Variable(dims, array)
+    used = {dim for variable in variables.values() for dim in variable.dims}
+    attrs = {
+        "format_version": FORMAT_VERSION,
+        "kind": study.kind,
+        "conventions": CONVENTIONS,
+        "versions": ", ".join(f"{n} {metadata.version(n)}" for n in ("jthp", "jax", "jaxlib", "numpy")),
+        "device": device,
+        "scenario": study.to_toml(),
+        "plot_x": study.plot.x or "",
+    }
+    return xr.Dataset(variables, {k: v for k, v in coords.items() if k in used}, attrs)

@@ -1,0 +1,67 @@
+"""A results folder: one study's, used by one run at a time, and never left half written."""
+
+import os
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import IO
+
+import filelock
+
+from jthp.errors import InputError, RunError
+
+Writer = Callable[[IO[bytes]], object]
+_LOCK = ".lock"
+
+
+class Folder:
+    def __init__(self, path: Path) -> None:
+        self.path = path
+
+    def write(self, files: Mapping[str, Writer]) -> None:
+        """Write all the files beside their places, and only then move them in."""
+        drafts = {name: self.path / f".{name}.partial" for name in files}
+        try:
+            for name, writer in files.items():
+                with drafts[name].open("wb") as file:
+                    writer(file)
+                    file.flush()
+                    os.fsync(file.fileno())
+            for name, draft in drafts.items():
+                draft.replace(self.path / name)
+        except OSError as error:
+            raise RunError(
+                f"cannot write to {self.path}: {error.strerror}. What was saved before is intact; "
+                "make room, then run the same command to resume"
+            ) from error
+        finally:
+            for draft in drafts.values():
+                with suppress(OSError):
+                    draft.unlink()
+
+
+@contextmanager
+def claim(path: Path, may_use: Callable[[Path], bool]) -> Iterator[Folder]:
+    """Hold the folder. One that belongs to something else is refused before any write."""
+
+    def check() -> None:
+        if not may_use(path):
+            raise InputError(
+                f"{path} holds the results or the file of another scenario (or of other channels "
+                "or code); choose another --out, or delete it"
+            )
+
+    check()
+    lock = filelock.FileLock(path / _LOCK)
+    try:
+        path.mkdir(parents=True, exist_ok=True)
+        lock.acquire(blocking=False)
+    except filelock.Timeout:
+        raise InputError(f"another run is using {path}; wait, or choose another --out") from None
+    except OSError as error:
+        raise InputError(f"cannot use {path}: {error.strerror}; choose another --out") from None
+    try:
+        check()  # another run may have come and gone in between
+        yield Folder(path)
+    finally:
+        lock.release()

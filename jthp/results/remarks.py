@@ -1,0 +1,61 @@
+"""What a reader of the results should be told, in sentences."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import xarray as xr
+
+from jthp.results.layout import metric_names
+
+_POWER_TOLERANCE = 0.03
+_STATUSES = {
+    "unreliable": "A value marked ? rests on a few draws, and its interval may be too narrow.",
+    "no-errors": "Where no error was seen, < gives a bound that holds however errors bunch. "
+    'More trials reach deeper, and noise = "integrated" reaches 1e-38.',
+}
+
+
+def _percent(share: float) -> str:
+    return f"{100 * share:.3g} %"
+
+
+def _about(scheme: xr.Dataset) -> Iterator[str]:
+    def span(name: str) -> tuple[float, float]:
+        if name not in scheme:
+            return 0.0, 0.0
+        values = scheme[name].values[scheme[f"{name}_trials"].values > 0]
+        return (np.min(values), np.max(values)) if len(values) else (0.0, 0.0)
+
+    def share(name: str) -> str:
+        low, high = span(name)
+        return _percent(high) if low == high else f"up to {_percent(high)}"
+
+    if span("outage")[1]:
+        yield f"outage in {share('outage')} of the draws (dependent or zero users), scored as guessing"
+    if "tx_power" in scheme:
+        sending = scheme["tx_power_status"] == "ok"
+        high, low = scheme["tx_power_low"].where(sending, 1).max(), scheme["tx_power_high"].where(sending, 1).min()
+        if high > 1 + _POWER_TOLERANCE or low < 1 - _POWER_TOLERANCE:
+            worst = scheme["tx_power"].where(sending, 1).values.ravel()
+            yield f"spends {worst[np.argmax(abs(worst - 1))]:.2f} times the power budget"
+    if span("iterations")[1]:
+        yield f"{span('iterations')[1]:.1f} iterations on average; {share('converged')} converged"
+    if span("diverged")[1]:
+        limit = float(scheme["step_limit"].min()) if "step_limit" in scheme else None
+        cases = "subcarriers" if scheme.attrs["kind"] == "ofdm" else "draws"
+        yield f"diverged in {share('diverged')} of the {cases}" + (
+            f"; the stability limit is a step size of {limit:.3g}" if limit else ""
+        )
+
+
+def remarks(results: xr.Dataset) -> list[str]:
+    lines = [
+        f"{label}: {remark}."
+        for label in results["scheme"].values
+        for remark in _about(results.sel(scheme=label))
+    ]
+    tabled = [name for name in metric_names(results) if results[name].attrs["tabled"]]
+    for status, sentence in _STATUSES.items():
+        if any((results[f"{name}_status"] == status).any() for name in tabled):
+            lines.append(sentence)
+    return lines

@@ -1,0 +1,74 @@
+"""The tables that `jthp run` prints: plain text, one column per scheme."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import xarray as xr
+from rich.cells import cell_len
+
+from jthp.errors import printable
+from jthp.results.layout import ABSENT, PARTS, companions, metric_names, shown
+
+_MOST_ROWS = 60
+
+
+def _cell(value: float, low: float, high: float, trials: int, status: str, logarithmic: bool) -> str:
+    if status in (*ABSENT, "no-data"):
+        return "-"
+    if status == "no-errors":
+        return f"<{high:.0e}"
+    if status not in ("ok", "unreliable"):
+        return status
+    if not trials:
+        return f"{value:,.0f}" if value >= 1000 else f"{value:.4g}"
+    half, mark = max(high - value, value - low), "?" * (status == "unreliable")
+    if logarithmic:
+        share = 100 * half / value if value else 0
+        return f"{value:.2e} ±{share:.{int(share < 9.95)}f}%{mark}"
+    digits = min(4, max(0, 1 - math.floor(math.log10(half)))) if half else 2
+    return f"{value:.{digits}f} ±{half:.{digits}f}{mark}"
+
+
+def aligned(columns: Sequence[Sequence[str]], keys: int, width: int) -> str:
+    """Columns, each with its heading first. The first `keys` repeat if the rest must wrap."""
+    padded = [[" " * (max(map(cell_len, c)) - cell_len(text)) + text for text in c] for c in columns]
+    pages = [padded[:keys]]
+    for column in padded[keys:]:
+        if pages[-1][keys:] and sum(cell_len(c[0]) + 3 for c in [*pages[-1], column]) > width + 3:
+            pages.append(padded[:keys])
+        pages[-1].append(column)
+    return "\n\n".join("\n".join(map("   ".join, zip(*page, strict=True))) for page in pages)
+
+
+def _table(results: xr.Dataset, name: str, width: int) -> str:
+    dims = [dim for dim in results[name].dims if dim != "scheme"]
+    shape = [results.sizes[dim] for dim in dims]
+    total = math.prod(shape)
+    rows = np.unique(np.linspace(0, total - 1, min(total, _MOST_ROWS)).round().astype(int))
+    places = np.unravel_index(rows, shape) if dims else ()
+    columns = [
+        [printable(dim), *(printable(shown(value)) for value in results[dim].values[place].tolist())]
+        for dim, place in zip(dims, places, strict=True)
+    ]
+    logarithmic = results[name].attrs["scale"] == "log"
+    for metric in [name, *companions(results, name)]:
+        parts = [results[metric].values, *(results[f"{metric}_{part}"].values for part in PARTS)]
+        labels = results["scheme"].values if "scheme" in results[metric].dims else [""]
+        for index, label in enumerate(labels):
+            entries = [part.reshape(len(labels), -1)[index, rows] for part in parts]
+            cells = [_cell(*entry, logarithmic) for entry in zip(*entries, strict=True)]  # type: ignore[call-arg]
+            extra = results[metric].attrs["long_name"] if metric != name else ""
+            if metric == name or set(cells) != {"-"}:
+                columns.append([": ".join(filter(None, [printable(label), extra])), *cells])
+    title = results[name].attrs["long_name"]
+    if results[f"{name}_trials"].max():
+        title += ", with 95 % intervals"
+    if total > len(rows):
+        title += f" ({len(rows)} of {total:,} rows; results.csv has all)"
+    return f"{title}\n{aligned(columns, len(dims), width)}"
+
+
+def tables(results: xr.Dataset, width: int = 120) -> str:
+    tabled = [name for name in metric_names(results) if results[name].attrs["tabled"]]
+    return "\n\n".join(_table(results, name, width) for name in tabled)
