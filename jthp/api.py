@@ -59,7 +59,11 @@ def _context(scenario: Source, channel: Any, schemes: Mapping[str, Any] | None) 
         table, channel = _with_channel(table, channel)
     if not isinstance(schemes, Mapping | None):
         raise InputError('schemes must map labels to your own code, like {"mine": function}')
-    for label in schemes or {}:
+    for label, own in (schemes or {}).items():
+        if isinstance(own, Mapping | str):
+            raise InputError(
+                f'schemes takes your own code; put the built-in "{label}" in the scenario'
+            )
         if keys.lookup(table, ("schemes", label, "type")) not in (None, "custom"):
             raise InputError(f'the scenario already has a scheme "{label}"; choose another label')
         table = keys.assign(table, ("schemes", label, "type"), "custom")
@@ -133,8 +137,13 @@ def plot(
     """
     from jthp.results import plots
 
-    dataset = results if isinstance(results, xr.Dataset) else read_results(results)
+    dataset = read_results(results) if isinstance(results, str | os.PathLike) else results
+    if not isinstance(dataset, xr.Dataset) or "plot_x" not in dataset.attrs:
+        raise InputError('plot takes the whole dataset or a selection of it; name the metric="ber"')
     figure = plots.figure(dataset, metric, x)
     if path is not None:
-        plots.save(figure, os.fspath(path), Path(path).suffix[1:].lower() or "png")
+        try:
+            plots.save(figure, os.fspath(path), Path(path).suffix[1:].lower() or "png")
+        except (OSError, ValueError) as error:
+            raise InputError(f"cannot save the plot as {path}: {error}") from error
     return figure

@@ -21,6 +21,11 @@ def printable(text: object, limit: int = 200) -> str:
 def suggest(word: object, known: Iterable[str]) -> str:
     """How to mend an unknown word: the nearest known one, or else the choice."""
     names = list(known)
-    if nearest := difflib.get_close_matches(str(word)[:100].lower(), names[:1000], n=1, cutoff=0.7):
-        return f'did you mean "{printable(nearest[0])}"?'
+    typed = str(word)[:100].lower()
+    containing = [name for name in names if len(typed) > 2 and typed in name]
+    nearest = sorted(containing, key=len)[:2] or difflib.get_close_matches(
+        typed, names[:1000], 1, 0.7
+    )
+    if nearest:
+        return "did you mean " + " or ".join(f'"{printable(name)}"' for name in nearest) + "?"
     return "choose from " + ", ".join(map(printable, names[:30])) + (", …" if names[30:] else "")

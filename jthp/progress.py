@@ -48,10 +48,10 @@ class Display:
         self._first = share if self._first is None else self._first
         if self._began is None:
             self._began = (now, share) if share > self._first else None
-        elif share > self._began[1]:
+        elif share > self._began[1] and now > self._began[0] + 0.5:
             pace = (now - self._began[0]) / (share - self._began[1])
             text += f", {_clock(min(pace * (1 - share), 1e9))} left"
-        text = text if self._began else "compiling"
+        text = text if self._began or share else "compiling"
         if self._bar:
             self._bar.update(self._bar.task_ids[0], completed=share, description=text)
         elif now - self._logged > _LOG_SECONDS:

@@ -98,10 +98,11 @@ class Study:
         with claim(out, self.may_use) if out else nullcontext() as folder:
             if folder and self.jobs and (folder.path / _CHECKPOINT).exists():
                 self._resume(folder, display)
-            if cluster is not None:
+            busy = not all(job.finished for job in self.jobs)
+            if cluster is not None and busy:
                 display.say("Waiting for the cluster's first worker.")
             with (
-                workers(cluster if self.jobs else None) as pool,
+                workers(cluster if busy else None) as pool,
                 deferred_interrupts() as interrupt,
             ):
                 display.say(f"Running on {pool.description}.")

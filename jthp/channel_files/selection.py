@@ -121,7 +121,7 @@ def chosen(
         raise InputError(f"channel.{key} names an index twice; give each once")
     if (last := indices[-1] if isinstance(indices, range) else max(indices)) >= length:
         raise InputError(
-            f"channel.{key} reaches index {last}, but there are only {length} "
+            f"channel.{key} needs {last + 1}, but there are only {length} "
             f"(0 to {length - 1}); select fewer, or check channel.axes"
         )
     return indices

@@ -1,7 +1,5 @@
 """`kind = "link"`: a channel draw, a block of symbols, and every scheme at every SNR."""
 
-from dataclasses import replace
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -26,9 +24,9 @@ METRICS = {
     "capacity": Metric("Sum capacity", beside="sum_rate"),
     "iterations": Metric("Mean iterations"),
     "converged": Metric("Share of draws converged", "share"),
-    "ber_per_user": replace(scoring.BER, axes=_USER, tabled=False),
-    "ser_per_user": replace(scoring.SER, axes=_USER, plotted=False),
-    "rate_per_user": Metric("Rate (bit per channel use)", axes=_USER),
+    "ber_per_user": Metric("Each user's bit error rate", "rate", _USER, plotted=True),
+    "ser_per_user": Metric("Each user's symbol error rate", "rate", _USER),
+    "rate_per_user": Metric("Each user's rate (bit per channel use)", axes=_USER),
 }
 
 
@@ -128,5 +126,5 @@ def plan(point: settings.Link, context: Context) -> Plan:
             if hasattr(scheme, "regularization")
         },
         notes=(*notes, *(note for inner in inners for note in inner.notes)),
-        warnings=tuple(warning for inner in inners for warning in inner.warnings),
+        warnings=(*channel.warnings, *(text for inner in inners for text in inner.warnings)),
     )

@@ -228,5 +228,5 @@ def plan(point: settings.Ofdm, context: Context) -> Plan:
         exact,
         tunables,
         channel.notes,
-        (warning,) * short,
+        channel.warnings + (warning,) * short,
     )

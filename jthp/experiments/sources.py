@@ -102,6 +102,7 @@ class Source:
     power: float = 1.0
     """What was divided out of a file that is not to be normalised. The noise is divided alike."""
     notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
 
     def noise(self, point: Simulation, streams: int) -> np.ndarray:
         """The noise variance at each SNR. Eb/N0 counts the bits of `streams` streams."""
@@ -187,6 +188,14 @@ def _file_notes(draws: Draws) -> tuple[str, ...]:
     return tuple(notes)
 
 
+def _doubts(draws: Draws) -> tuple[str, ...]:
+    doubt = (
+        f"The channel has {draws.size.antennas:,} antennas but only {len(draws):,} draws. "
+        "Check the order of channel.axes."
+    )
+    return (doubt,) * (1 < len(draws) < 1024 < draws.size.antennas)
+
+
 def source(
     point: Simulation, context: Context, kept: tuple[str, ...] = (), users: int | None = None
 ) -> Source:
@@ -217,4 +226,6 @@ def source(
     if draws is None:
         return made
     power = draws.power if channel.normalize == "none" else 1.0
-    return replace(made, draws=draws, power=power, notes=_file_notes(draws))
+    return replace(
+        made, draws=draws, power=power, notes=_file_notes(draws), warnings=_doubts(draws)
+    )

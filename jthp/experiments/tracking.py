@@ -43,8 +43,8 @@ METRICS = {
             "mse_predicted": Metric("Corrected form", beside="mse"),
         },
     ),
-    "mean_mse_per_user": Metric("Channel MSE, window mean", "positive", ("user",)),
-    "mean_ber_per_user": Metric("Bit error rate, window mean", "rate", ("user",)),
+    "mean_mse_per_user": Metric("Each user's channel MSE", "positive", ("user",), plotted=True),
+    "mean_ber_per_user": Metric("Each user's bit error rate", "rate", ("user",), plotted=True),
     "pilot_mse": Metric("MSE after the pilots", "positive"),
     "pilot_mse_bound": Metric("Chopra's bound (3)", beside="pilot_mse"),
     "outage": scoring.OUTAGE,
@@ -286,4 +286,14 @@ def plan(
         "user": np.arange(users),
     }
     tunables = uplink.tunables(point.schemes, levels[0])
-    return Plan(METRICS, trial, point.seed, channel.draws, coords, exact, tunables, tuple(notes))
+    return Plan(
+        METRICS,
+        trial,
+        point.seed,
+        channel.draws,
+        coords,
+        exact,
+        tunables,
+        tuple(notes),
+        channel.warnings,
+    )

@@ -93,7 +93,9 @@ def assemble(
         "format_version": FORMAT_VERSION,
         "kind": study.kind,
         "conventions": CONVENTIONS,
-        "versions": ", ".join(f"{n} {metadata.version(n)}" for n in ("jthp", "jax", "jaxlib", "numpy")),
+        "versions": ", ".join(
+            f"{n} {metadata.version(n)}" for n in ("jthp", "jax", "jaxlib", "numpy")
+        ),
         "device": device,
         "scenario": study.to_toml(),
         "plot_x": study.plot.x or "",

@@ -51,7 +51,9 @@ _SLASH = "\N{DIVISION SLASH}"
 
 
 def write_netcdf(file: IO[bytes], results: xr.Dataset) -> None:
-    renamed = results.rename({d: str(d).replace("/", _SLASH) for d in results.dims if "/" in str(d)})
+    renamed = results.rename(
+        {d: str(d).replace("/", _SLASH) for d in results.dims if "/" in str(d)}
+    )
     dask = sys.modules.get("dask")  # with a cluster about, xarray would ask it for a lock
     with dask.config.set(scheduler="synchronous") if dask else nullcontext():
         file.write(renamed.to_netcdf(engine="h5netcdf"))
@@ -69,7 +71,9 @@ def read_results(where: str | os.PathLike[str]) -> xr.Dataset:
     """The dataset in a results folder, or in a results.nc."""
     path = Path(where) / "results.nc" if Path(where).is_dir() else Path(where)
     if not path.is_file():
-        raise InputError(f"no results at {printable(path, 500)}; name a folder that `jthp run` wrote")
+        raise InputError(
+            f"no results at {printable(path, 500)}; name a folder that `jthp run` wrote"
+        )
     try:
         results = xr.load_dataset(path, engine="h5netcdf")
         version = results.attrs["format_version"]
@@ -77,4 +81,6 @@ def read_results(where: str | os.PathLike[str]) -> xr.Dataset:
         raise InputError(f"{path} is damaged or not from jthp; run the scenario again") from None
     if version > FORMAT_VERSION:
         raise InputError(f"{path} is from a later jthp; upgrade to read it")
-    return results.rename({d: str(d).replace(_SLASH, "/") for d in results.dims if _SLASH in str(d)})
+    return results.rename(
+        {d: str(d).replace(_SLASH, "/") for d in results.dims if _SLASH in str(d)}
+    )

@@ -58,11 +58,15 @@ def _setting(dim: Hashable, value: Any) -> str:
 def _x_axis(results: xr.Dataset, name: str, asked: str | None) -> Hashable:
     dims = results[name].dims
     if asked and asked not in dims:
-        raise InputError(f'{name} has no axis "{printable(asked)}"; {suggest(asked, map(str, dims))}')
+        raise InputError(
+            f'{name} has no axis "{printable(asked)}"; {suggest(asked, map(str, dims))}'
+        )
     long = [dim for dim in dims if results.sizes[dim] > 1 and dim != "scheme"]
     numeric = [dim for dim in long if results[dim].dtype.kind in "iuf"]
     preferred = (results.attrs["plot_x"], *_TIME_AXES, *_AXIS_TITLES)
-    return asked or next(itertools.chain((d for d in preferred if d in long), numeric, long, dims[::-1]))
+    return asked or next(
+        itertools.chain((d for d in preferred if d in long), numeric, long, dims[::-1])
+    )
 
 
 class _Curve(NamedTuple):
@@ -71,9 +75,13 @@ class _Curve(NamedTuple):
     style: dict[str, Any]
 
 
-def _curves(results: xr.Dataset, name: str, x: Hashable, varied: Hashable | None) -> Iterator[_Curve]:
+def _curves(
+    results: xr.Dataset, name: str, x: Hashable, varied: Hashable | None
+) -> Iterator[_Curve]:
     """Colour and marker follow the scheme. A second axis takes the dashes, or with few schemes all."""
-    labels = results["scheme"].values if "scheme" in results[name].dims and x != "scheme" else [None]
+    labels = (
+        results["scheme"].values if "scheme" in results[name].dims and x != "scheme" else [None]
+    )
     values = results[varied].values if varied else [None]
     by_colour = len(labels) == 1 or len(values) > len(_DASHES)
     total, count = len(labels) * len(values) if by_colour else len(labels), 0
@@ -104,26 +112,43 @@ def _draw(axes: Axes, data: xr.Dataset, name: str, x: Hashable, style: dict[str,
     """One curve with its band. Hollow markers are unreliable; values without errors are left out."""
     order = np.argsort(_positions(data, x))
     at = _positions(data, x)[order]
-    value, low, high, status = (data[name + p].values[order] for p in ("", "_low", "_high", "_status"))
+    value, low, high, status = (
+        data[name + p].values[order] for p in ("", "_low", "_high", "_status")
+    )
     drawn = np.isin(status, ("ok", "unreliable")) & ((value > 0) | (axes.get_yscale() != "log"))
     value = np.where(drawn, value, np.nan)
-    spacing, sure = math.ceil(len(at) / 16), drawn & (status == "ok")
+    categories = x == "user" or data[x].dtype.kind not in "iuf"
+    style = style | {"linestyle": ""} if categories and style["linestyle"] == "-" else style
+    spacing, sure = 1 if categories else math.ceil(len(at) / 16), drawn & (status == "ok")
     marked = np.arange(len(at)) % spacing == 0
     (line,) = axes.plot(at, value, markevery=list(marked & sure), ms=4.5, lw=1.3, **style)
-    axes.plot(at[marked & ~sure], value[marked & ~sure], ms=4.5, mfc="white", ls="", color=style["color"], marker=style["marker"])
-    if len(at) == 1:
-        axes.vlines(at[drawn], low[drawn], high[drawn], color=style["color"], lw=1)
+    axes.plot(
+        at[marked & ~sure],
+        value[marked & ~sure],
+        ms=4.5,
+        mfc="white",
+        ls="",
+        color=style["color"],
+        marker=style["marker"],
+    )
     floor = np.maximum(low, value / 30) if axes.get_yscale() == "log" else low
-    axes.fill_between(at, floor, high, where=drawn, color=style["color"], alpha=0.18, lw=0)
+    banded = drawn & (np.r_[drawn[1:], False] | np.r_[False, drawn[:-1]]) & (not categories)
+    alone = drawn & ~banded
+    axes.vlines(at[alone], floor[alone], high[alone], color=style["color"], lw=1)
+    axes.fill_between(at, floor, high, where=banded, color=style["color"], alpha=0.18, lw=0)
     if not drawn.any() and (status == "no-errors").all():
-        (line,) = axes.plot(at, high, linestyle="", marker=r"$\downarrow$", ms=9, color=style["color"])
+        (line,) = axes.plot(
+            at, high, linestyle="", marker=r"$\downarrow$", ms=9, color=style["color"]
+        )
         line.set_gid("no errors: upper bound")
     elif not drawn.any():
         line.set_gid("zero" if status[0] in ("ok", "unreliable") else str(status[0]))
     return line
 
 
-def _panel(axes: Axes, results: xr.Dataset, name: str, x: Hashable, varied: Hashable | None) -> dict[str, Any]:
+def _panel(
+    axes: Axes, results: xr.Dataset, name: str, x: Hashable, varied: Hashable | None
+) -> dict[str, Any]:
     """Returns the legend's entries."""
     axes.set_yscale(results[name].attrs["scale"])
     if axes.get_yscale() == "log":
@@ -150,12 +175,19 @@ def _panel(axes: Axes, results: xr.Dataset, name: str, x: Hashable, varied: Hash
 
 def _scale_x(axes: Axes, values: np.ndarray, x: Hashable) -> None:
     if values.dtype.kind not in "iuf":
-        axes.set_xticks(range(len(values)), [_text(v)[-30:] for v in values], rotation=20, ha="right")
-    elif values.min() > 0 and values.max() > 15 * values.min() and np.median(values) < values.max() / 3:
+        axes.set_xticks(
+            range(len(values)), [_text(v)[-30:] for v in values], rotation=20, ha="right"
+        )
+        axes.set_xlim(-0.5, len(values) - 0.5)
+    elif (
+        values.min() > 0
+        and values.max() > 15 * values.min()
+        and np.median(values) < values.max() / 3
+    ):
         axes.set_xscale("log")
     elif np.all(values % 1 == 0) and len(values) > 1:
         axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
-    axes.set_xlabel(_text(_AXIS_TITLES.get(str(x), x)))
+    axes.set_xlabel(_text(_AXIS_TITLES.get(str(x), str(x).rsplit(".", 1)[-1])))
 
 
 def figure(results: xr.Dataset, name: str | None = None, x: str | None = None) -> Plot:
@@ -164,7 +196,13 @@ def figure(results: xr.Dataset, name: str | None = None, x: str | None = None) -
     name = name or plotted(results)[0]
     if name not in names:
         raise InputError(f'no metric "{printable(name)}"; {suggest(name, names)}')
-    results = results[[f"{m}{p}" for m in (name, *companions(results, name)) for p in ("", "_low", "_high", "_status")]]
+    results = results[
+        [
+            f"{m}{p}"
+            for m in (name, *companions(results, name))
+            for p in ("", "_low", "_high", "_status")
+        ]
+    ]
     if "scheme" in results.coords and "scheme" not in results.dims:
         results = results.expand_dims("scheme")
     across = _x_axis(results, name, x)
@@ -172,12 +210,20 @@ def figure(results: xr.Dataset, name: str | None = None, x: str | None = None) -
     results = results.isel({dim: 0 for dim in others if results.sizes[dim] == 1})
     others = [dim for dim in others if dim in results.dims]
     schemes = results.sizes.get("scheme", 1)
-    fitting = [d for d in others if results.sizes[d] * schemes <= (_MOST_CURVES if schemes == 1 else 10)]
+    fitting = [
+        d for d in others if results.sizes[d] * schemes <= (_MOST_CURVES if schemes == 1 else 10)
+    ]
     varied = fitting[-1] if fitting else None
     paged = [dim for dim in others if dim != varied]
     panels = list(np.ndindex(*(results.sizes[dim] for dim in paged)))
     shown_panels = panels[:_MOST_PANELS]
-    columns = len(shown_panels) if len(shown_panels) < 4 else 2 if len(shown_panels) == 4 else 3 + (len(shown_panels) > 9)
+    columns = (
+        len(shown_panels)
+        if len(shown_panels) < 4
+        else 2
+        if len(shown_panels) == 4
+        else 3 + (len(shown_panels) > 9)
+    )
     rows = math.ceil(len(shown_panels) / columns)
     size = (5.6, 3.9) if len(panels) == 1 else (3.5 * columns + 0.5, 2.9 * rows + 0.9)
     plot = Plot(figsize=size, layout="constrained")
@@ -186,7 +232,9 @@ def figure(results: xr.Dataset, name: str | None = None, x: str | None = None) -
         axes = plot.add_subplot(rows, columns, number + 1, sharey=plot.axes[0] if number else None)
         where = dict(zip(paged, panel, strict=True))
         entries |= _panel(axes, results.isel(where), name, across, varied)
-        axes.set_title(_text(", ".join(_setting(d, results[d].values[k]) for d, k in where.items())), size=9)
+        axes.set_title(
+            _text(", ".join(_setting(d, results[d].values[k]) for d, k in where.items())), size=9
+        )
         if number % columns == 0:
             axes.set_ylabel(results[name].attrs["long_name"])
     if len(panels) > len(shown_panels):
@@ -198,11 +246,19 @@ def figure(results: xr.Dataset, name: str | None = None, x: str | None = None) -
 def _legend(plot: Plot, entries: dict[str, Any]) -> None:
     labels = [_text(label) for label in entries]
     if len(plot.axes) == 1 and len(labels) <= 5 and max(map(len, labels)) < 30:
-        legend = plot.axes[0].legend(entries.values(), ["x"] * len(labels), fontsize=8.5, handlelength=3.2)
+        legend = plot.axes[0].legend(
+            entries.values(), ["x"] * len(labels), fontsize=8.5, handlelength=3.2
+        )
     else:
         columns = max(1, int(plot.get_figwidth() * 15 / (max(map(len, labels)) + 11)))
         legend = plot.legend(
-            entries.values(), ["x"] * len(labels), loc="outside lower center", ncols=columns, fontsize=8, frameon=False, handlelength=3.2
+            entries.values(),
+            ["x"] * len(labels),
+            loc="outside lower center",
+            ncols=columns,
+            fontsize=8,
+            frameon=False,
+            handlelength=3.2,
         )
         plot.set_figheight(plot.get_figheight() + 0.18 * math.ceil(len(labels) / columns))
     for text, label in zip(legend.get_texts(), labels, strict=True):

@@ -9,7 +9,8 @@ from jthp.results.layout import metric_names
 
 _POWER_TOLERANCE = 0.03
 _STATUSES = {
-    "unreliable": "A value marked ? rests on a few draws, and its interval may be too narrow.",
+    "unreliable": "A value marked ? rests on a few draws, and its interval may be too narrow. "
+    "With ×n, that reaches n times the value.",
     "no-errors": "Where no error was seen, < gives a bound that holds however errors bunch. "
     'More trials reach deeper, and noise = "integrated" reaches 1e-38.',
 }
@@ -34,7 +35,10 @@ def _about(scheme: xr.Dataset) -> Iterator[str]:
         yield f"outage in {share('outage')} of the draws (dependent or zero users), scored as guessing"
     if "tx_power" in scheme:
         sending = scheme["tx_power_status"] == "ok"
-        high, low = scheme["tx_power_low"].where(sending, 1).max(), scheme["tx_power_high"].where(sending, 1).min()
+        high, low = (
+            scheme["tx_power_low"].where(sending, 1).max(),
+            scheme["tx_power_high"].where(sending, 1).min(),
+        )
         if high > 1 + _POWER_TOLERANCE or low < 1 - _POWER_TOLERANCE:
             worst = scheme["tx_power"].where(sending, 1).values.ravel()
             yield f"spends {worst[np.argmax(abs(worst - 1))]:.2f} times the power budget"

@@ -13,7 +13,9 @@ from jthp.results.layout import ABSENT, PARTS, companions, metric_names, shown
 _MOST_ROWS = 60
 
 
-def _cell(value: float, low: float, high: float, trials: int, status: str, logarithmic: bool) -> str:
+def _cell(
+    value: float, low: float, high: float, trials: int, status: str, logarithmic: bool
+) -> str:
     if status in (*ABSENT, "no-data"):
         return "-"
     if status == "no-errors":
@@ -25,14 +27,18 @@ def _cell(value: float, low: float, high: float, trials: int, status: str, logar
     half, mark = max(high - value, value - low), "?" * (status == "unreliable")
     if logarithmic:
         share = 100 * half / value if value else 0
-        return f"{value:.2e} ±{share:.{int(share < 9.95)}f}%{mark}"
+        if share >= 99.5:
+            return f"{value:.2e} ×{high / value:.1f}{mark}"
+        return f"{value:.2e} ±{max(share, 0.1 * bool(half)):.{int(share < 9.95)}f}%{mark}"
     digits = min(4, max(0, 1 - math.floor(math.log10(half)))) if half else 2
     return f"{value:.{digits}f} ±{half:.{digits}f}{mark}"
 
 
 def aligned(columns: Sequence[Sequence[str]], keys: int, width: int) -> str:
     """Columns, each with its heading first. The first `keys` repeat if the rest must wrap."""
-    padded = [[" " * (max(map(cell_len, c)) - cell_len(text)) + text for text in c] for c in columns]
+    padded = [
+        [" " * (max(map(cell_len, c)) - cell_len(text)) + text for text in c] for c in columns
+    ]
     pages = [padded[:keys]]
     for column in padded[keys:]:
         if pages[-1][keys:] and sum(cell_len(c[0]) + 3 for c in [*pages[-1], column]) > width + 3:
@@ -48,7 +54,10 @@ def _table(results: xr.Dataset, name: str, width: int) -> str:
     rows = np.unique(np.linspace(0, total - 1, min(total, _MOST_ROWS)).round().astype(int))
     places = np.unravel_index(rows, shape) if dims else ()
     columns = [
-        [printable(dim), *(printable(shown(value)) for value in results[dim].values[place].tolist())]
+        [
+            printable(dim),
+            *(printable(shown(value)) for value in results[dim].values[place].tolist()),
+        ]
         for dim, place in zip(dims, places, strict=True)
     ]
     logarithmic = results[name].attrs["scale"] == "log"

@@ -62,11 +62,19 @@ class Settings(BaseModel):
         data = dict(data)
         for name, value in data.items():
             if name not in cls.model_fields:
-                raise Problem(f"unknown setting; {suggest(name, cls.model_fields)}", str(name))
+                raise Problem(f"unknown setting; {cls._hint(name)}", str(name))
             annotation = cls.model_fields[name].annotation
             if get_origin(annotation) is Literal:
                 data[name] = choice(value, get_args(annotation), name)
         return data
+
+    @classmethod
+    def _hint(cls, name: str) -> str:
+        if "channel" in cls.model_fields and name in ("users", "antennas", "csi_error", "rho"):
+            return f"it belongs in [channel], as channel.{name}"
+        if (hint := suggest(name, cls.model_fields)).endswith("?"):
+            return hint
+        return f"this kind, model or type does not take it; {suggest('', sorted(cls.model_fields))}"
 
     def table(self, defaults: bool = True) -> dict[str, Any]:
         """The settings as plain TOML values, with or without those left at their defaults."""
@@ -122,6 +130,8 @@ def _number(value: Any) -> Any:
 
 def expand(value: Any) -> Any:
     """A list from a list, a single value, or a range `{start, stop, step}` with both its ends."""
+    if isinstance(value, str) and re.fullmatch(r"[-\d. ]+(:[-\d. ]+)+", value):
+        raise Problem("write a range as {start = 0, stop = 20, step = 5}, or a list as [0, 5, 10]")
     if not isinstance(value, Mapping):
         return value if isinstance(value, list | tuple) else [value]
     for name, number in value.items():

@@ -46,6 +46,8 @@ def locate(name: str | os.PathLike[str]) -> Path:
 
 
 def _parse(path: Path) -> dict[str, Any]:
+    if path.suffix.lower() in (".mat", ".npy", ".npz", ".h5", ".hdf5", ".csv"):
+        raise InputError(f"{path} is a channel file, not a scenario; start with `jthp inspect`")
     text = read_text(path, limits.SCENARIO_BYTES)
     try:
         return tomllib.loads(text)
@@ -107,6 +109,9 @@ def _override(table: dict[str, Any], name: str, value: Any) -> dict[str, Any]:
                 )
     if key[0] == "sweep" and key[2:]:
         key = ("sweep", keys.spell(key[1:]))
+    labels = table.get("schemes") or ()
+    if key[0] == "schemes" and key[2:] not in ((), ("type",)) and key[1] not in labels:
+        raise InputError(f"{keys.spell(key[:2])}: no such scheme; {suggest(key[1], labels)}")
     if key in _RIVALS:
         table = keys.assign(table, _RIVALS[key], None)
     return keys.assign(table, key, _plain(value))

@@ -189,7 +189,9 @@ class Simulation(Scenario):
     seed: Index = setting("Trial i depends on the seed and on i alone.", 0, lt=2**64)
     dtype: Literal["complex64", "complex128"] = setting("Working precision.", "complex64")
     modulation: Modulation = setting("The constellation.", "16qam")
-    snr_db: Levels | None = setting("One value, a list, or `{start, stop, step}`.", None)
+    snr_db: Levels | None = setting(
+        "One value, a list, or `{start, stop, step}`. This or `ebn0_db` is required.", None
+    )
     ebn0_db: Levels | None = setting("In place of `snr_db`.", None)
     noise: Literal["sampled", "integrated"] = setting(
         "Draw the noise, or average the exact error probability over it.", "sampled"
@@ -224,8 +226,14 @@ class Simulation(Scenario):
                 f"channel: {size.users:,} users and {size.antennas:,} antennas are over the limits "
                 f"of {limits.USERS:,} and {limits.ANTENNAS:,}; check the axes, or select fewer"
             )
-        with explained(self.table()):
-            self._check_all(size)
+        try:
+            with explained(self.table()):
+                self._check_all(size)
+        except InputError as error:
+            raise InputError(
+                f"{error}\nThe channel was read as {size.users} users and {size.antennas} "
+                "antennas; if that is wrong, check channel.axes"
+            ) from None
 
     def need_square_qam(self, *key: str) -> None:
         if self.modulation not in SQUARE_QAM:

@@ -192,3 +192,10 @@ def test_double_precision_changes_no_global_setting():
     np.testing.assert_allclose(single["sum_rate"], double["sum_rate"], rtol=1e-5)
     assert not np.array_equal(single["sum_rate"], double["sum_rate"])
     assert jnp.ones(1).dtype == np.float32
+
+
+def test_axes_that_look_swapped_are_pointed_out(rng):
+    with pytest.warns(UserWarning, match="Check the order of channel.axes"):
+        jthp.run(small(stop={}), channel=gaussian(rng, 4, 2, 2000))
+    with pytest.raises(jthp.InputError, match="read as 4 users and 2 antennas"):
+        jthp.run(small(), channel=gaussian(rng, 9, 4, 2))

@@ -74,11 +74,11 @@ def test_a_point_without_errors_is_a_bound_in_the_table_and_absent_from_the_plot
 
 def test_a_selection_of_the_results_can_be_plotted():
     results = run(sweep={"channel.csi_error": [0.01, 0.1]})
-    assert (
-        jthp.plot(results.sel(snr_db=5, scheme="thp")).axes[0].get_xlabel() == "channel.csi_error"
-    )
+    assert jthp.plot(results.sel(snr_db=5, scheme="thp")).axes[0].get_xlabel() == "csi_error"
     with pytest.raises(jthp.InputError, match='did you mean "ser"'):
         jthp.plot(results, metric="serr")
+    with pytest.raises(jthp.InputError, match="whole dataset"):
+        jthp.plot(results["ber"])
 
 
 def test_a_higher_limit_extends_the_run(finished):

@@ -45,6 +45,10 @@ MISTAKES = [
         {"sweep.channel": [{"users": 1}], "channel.users": 2},
         "set by the sweep over channel",
     ),
+    ("link", {"schemes.thp.type": "thp"}, 'did you mean "cthp" or "dthp"'),
+    ("link", {"schemes.tph.order": "vblast"}, "no such scheme"),
+    ("link", {"snr_db": "0:5:20"}, "write a range as"),
+    ("link", {"users": 2}, "as channel.users"),
     ("link", {"sweep.snr_db": [1]}, "cannot be swept"),
     (
         "link",
