@@ -8,10 +8,10 @@ from pathlib import Path
 import jax
 from matplotlib.figure import Figure
 
+from jthp.results.plots import COLOURS
 from jthp.runner.workers import cores
 
 DOCS = Path(__file__).parents[1] / "docs"
-COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7")
 
 
 def _duration(microseconds):

@@ -18,7 +18,7 @@ from matplotlib.ticker import MaxNLocator
 from jthp.errors import InputError, printable, suggest
 from jthp.results.layout import companions, metric_names, shown
 
-_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
 """Okabe and Ito's palette for colour-blind readers. Markers tell the curves apart in grey."""
 _MARKERS = "os^DvPX*<>"
 _DASHES = ("-", "--", "-.", (0, (4, 1, 1, 1, 1, 1)))
@@ -38,7 +38,7 @@ class Plot(Figure):
         return image.getvalue()
 
 
-def _text(value: object) -> str:
+def plain_text(value: object) -> str:
     """Text that Matplotlib will not read as mathematics."""
     return printable(value, 120).replace("$", r"\$")
 
@@ -78,7 +78,7 @@ class _Curve(NamedTuple):
 def _curves(
     results: xr.Dataset, name: str, x: Hashable, varied: Hashable | None
 ) -> Iterator[_Curve]:
-    """Colour and marker follow the scheme. A second axis takes the dashes, or with few schemes all."""
+    """Colour and marker follow the scheme. A second axis takes the dashes, or the colours."""
     labels = (
         results["scheme"].values if "scheme" in results[name].dims and x != "scheme" else [None]
     )
@@ -92,9 +92,9 @@ def _curves(
         for column, value in enumerate(values[:1] if same else values):
             index = count if by_colour else row
             count += 1
-            many = total > len(_COLOURS)
+            many = total > len(COLOURS)
             style = {
-                "color": mpl.colormaps["viridis"](0.9 * index / total) if many else _COLOURS[index],
+                "color": mpl.colormaps["viridis"](0.9 * index / total) if many else COLOURS[index],
                 "marker": _MARKERS[index % len(_MARKERS)],
                 "linestyle": "-" if by_colour else _DASHES[column],
             }
@@ -109,7 +109,7 @@ def _positions(results: xr.Dataset, x: Hashable) -> np.ndarray:
 
 
 def _draw(axes: Axes, data: xr.Dataset, name: str, x: Hashable, style: dict[str, Any]) -> Any:
-    """One curve with its band. Hollow markers are unreliable; values without errors are left out."""
+    """One curve with its band. Hollow markers are unreliable; values with no errors are left out."""
     order = np.argsort(_positions(data, x))
     at = _positions(data, x)[order]
     value, low, high, status = (
@@ -176,7 +176,7 @@ def _panel(
 def _scale_x(axes: Axes, values: np.ndarray, x: Hashable) -> None:
     if values.dtype.kind not in "iuf":
         axes.set_xticks(
-            range(len(values)), [_text(v)[-30:] for v in values], rotation=20, ha="right"
+            range(len(values)), [plain_text(v)[-30:] for v in values], rotation=20, ha="right"
         )
         axes.set_xlim(-0.5, len(values) - 0.5)
     elif (
@@ -187,7 +187,7 @@ def _scale_x(axes: Axes, values: np.ndarray, x: Hashable) -> None:
         axes.set_xscale("log")
     elif np.all(values % 1 == 0) and len(values) > 1:
         axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
-    axes.set_xlabel(_text(_AXIS_TITLES.get(str(x), str(x).rsplit(".", 1)[-1])))
+    axes.set_xlabel(plain_text(_AXIS_TITLES.get(str(x), str(x).rsplit(".", 1)[-1])))
 
 
 def figure(results: xr.Dataset, name: str | None = None, x: str | None = None) -> Plot:
@@ -233,7 +233,8 @@ def figure(results: xr.Dataset, name: str | None = None, x: str | None = None) -
         where = dict(zip(paged, panel, strict=True))
         entries |= _panel(axes, results.isel(where), name, across, varied)
         axes.set_title(
-            _text(", ".join(_setting(d, results[d].values[k]) for d, k in where.items())), size=9
+            plain_text(", ".join(_setting(d, results[d].values[k]) for d, k in where.items())),
+            size=9,
         )
         if number % columns == 0:
             axes.set_ylabel(results[name].attrs["long_name"])
@@ -244,7 +245,7 @@ def figure(results: xr.Dataset, name: str | None = None, x: str | None = None) -
 
 
 def _legend(plot: Plot, entries: dict[str, Any]) -> None:
-    labels = [_text(label) for label in entries]
+    labels = [plain_text(label) for label in entries]
     if len(plot.axes) == 1 and len(labels) <= 5 and max(map(len, labels)) < 30:
         legend = plot.axes[0].legend(
             entries.values(), ["x"] * len(labels), fontsize=8.5, handlelength=3.2
@@ -262,7 +263,7 @@ def _legend(plot: Plot, entries: dict[str, Any]) -> None:
         )
         plot.set_figheight(plot.get_figheight() + 0.18 * math.ceil(len(labels) / columns))
     for text, label in zip(legend.get_texts(), labels, strict=True):
-        text.set_text(label)  # given to `legend` directly, a label that starts with _ could vanish
+        text.set_text(label)  # `legend` itself would drop a label that starts with _
 
 
 def plotted(results: xr.Dataset) -> list[str]:
@@ -290,20 +291,3 @@ def writers(results: xr.Dataset, metric: str | None = None, x: str | None = None
 
 def files(name: str, plot: Figure) -> dict[str, Any]:
     return {f"{name}.{suffix}": partial(save, plot, suffix=suffix) for suffix in ("png", "pdf")}
-
-
-def course(history: xr.Dataset) -> Plot:
-    """A tuning run: the objective on each training batch, and the values after it."""
-    plot = Plot(figsize=(5.6, 5.2), layout="constrained")
-    above, below = plot.subplots(2, sharex=True)
-    above.semilogy(history["iteration"], history["objective"], color=_COLOURS[0], lw=1.3)
-    above.set_ylabel(history.attrs["objective"], size=9)
-    names = [name for name in history.data_vars if name != "objective"]
-    for name, colour in zip(names, itertools.cycle(_COLOURS)):
-        below.plot(history["iteration"], history[name], color=colour, lw=1.3, label=_text(name))
-    below.set(xlabel="iteration", ylabel="value")
-    if len(names) <= len(_COLOURS):
-        below.legend(fontsize=8)
-    for axes in (above, below):
-        axes.grid(alpha=0.3, lw=0.6)
-    return plot

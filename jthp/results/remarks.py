@@ -32,7 +32,7 @@ def _about(scheme: xr.Dataset) -> Iterator[str]:
         return _percent(high) if low == high else f"up to {_percent(high)}"
 
     if span("outage")[1]:
-        yield f"outage in {share('outage')} of the draws (dependent or zero users), scored as guessing"
+        yield f"outage in {share('outage')} of the draws (dependent users), scored as guessing"
     if "tx_power" in scheme:
         sending = scheme["tx_power_status"] == "ok"
         high, low = (

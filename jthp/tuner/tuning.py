@@ -14,7 +14,7 @@ from jthp.errors import InputError, suggest
 from jthp.experiments.context import Context
 from jthp.experiments.timeline import last_part
 from jthp.progress import Display
-from jthp.results import files
+from jthp.results import files, plots
 from jthp.results.folder import Folder, claim
 from jthp.scenario import Scenario, keys, load
 from jthp.scenario.study import Simulation, Tune
@@ -173,8 +173,6 @@ class Tuning:
         return tuned
 
     def _publish(self, folder: Folder, tuned: Tuned) -> None:
-        from jthp.results import plots
-
         folder.write(
             {
                 **files.writers(tuned.comparison),
@@ -183,5 +181,5 @@ class Tuning:
             }
         )
         folder.write(
-            plots.writers(tuned.comparison) | plots.files("history", plots.course(tuned.history))
+            plots.writers(tuned.comparison) | plots.files("history", history.figure(tuned.history))
         )

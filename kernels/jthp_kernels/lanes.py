@@ -1,6 +1,6 @@
 """A batch along the last axis, for algebra on matrices too small to fill a vector register.
 
-`vmap` puts its batch first, which leaves a CPU to vectorise over eight columns at a time. A function
+`vmap` puts its batch first, which leaves a CPU to vectorise over a few columns. A function
 written for arrays whose last axis counts independent *lanes* vectorises over the batch instead.
 """
 

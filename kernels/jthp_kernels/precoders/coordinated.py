@@ -58,7 +58,7 @@ def _iterate(
     tolerance: Array,
     max_iterations: Array,
 ) -> tuple[Planar, Array, Array]:
-    """In lanes: `h[rx, antennas, streams]` is the channel of each stream's user; `w[rx, streams]`."""
+    """In lanes, from each stream's user's `h[rx, antennas, streams]` and `w[rx, streams]`."""
     rx, antennas, streams, lanes = h.shape
     floor = dependence_floor(h.real.dtype)
     identity = split(
