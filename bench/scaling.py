@@ -12,7 +12,7 @@ TRACKERS = {
 
 
 def _link(antennas, users, **options):
-    trials = max(256, 2**24 // (users * (antennas + 10 * users + 400)))
+    trials = max(512, 2**27 // (users * (antennas + 10 * users + 400)))
     return race([ours(link_scenario(antennas, users), trials, **options)], rounds=3)
 
 

@@ -1,5 +1,6 @@
 """The `jthp` command. JAX is imported only once the scenario is known to be valid."""
 
+import gc
 import os
 import shutil
 import signal
@@ -220,6 +221,7 @@ def exit_code(arguments: list[str]) -> int:
 
 
 def main() -> None:
+    gc.set_threshold(200_000)  # importing and tracing make millions of objects that all stay
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     for stream in (sys.stdout, sys.stderr):
         stream.reconfigure(errors="replace")  # type: ignore[union-attr]
@@ -230,4 +232,5 @@ def main() -> None:
         os._exit(1)
     if code == 130:
         os._exit(code)  # everything is saved: do not wait for a batch or a compilation to end
+    gc.freeze()  # or the interpreter would search them all for cycles on its way out
     sys.exit(code)

@@ -165,8 +165,10 @@ class Own(Scheme):
             return linear.from_matrix(known.h, matrix.astype(known.h.dtype))
         finite = jnp.array([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(made)]).all()
         made = jax.tree.map(lambda leaf: jnp.where(finite, leaf, jnp.zeros_like(leaf)), made)
-        # Its claim to null interference is not taken on trust: it may have been made for another h.
-        return replace(made, served=made.served & jnp.all(made.gain != 0), nulling=False)
+        # Its claims are not taken on trust: it may have been changed, or made for another h.
+        return replace(
+            made, served=made.served & jnp.all(made.gain != 0), nulling=False, orthogonal=False
+        )
 
 
 def basic_scheme(scheme: Any) -> Scheme:

@@ -16,7 +16,7 @@ from jthp_kernels.precoders import Precoder
 from jthp_kernels.pytree import pytree, static
 
 BER = Metric("Bit error rate", "rate", tabled=True, plotted=True)
-SER = Metric("Symbol error rate", "rate", plotted=True)
+SER = Metric("Symbol error rate", "rate")
 SUM_RATE = Metric("Sum rate (bit per channel use)", tabled=True, plotted=True)
 TX_POWER = Metric("Transmit power (budget 1)")
 OUTAGE = Metric("Share of draws in outage", "share")
@@ -129,7 +129,7 @@ def score(
         *block.errors(distorted, noise, deviation, folded, served),
         rate=jnp.where(served, jnp.log1p(1 / error_power) / math.log(2), 0),
         error_power=error_power,
-        power=(split(precoder.feedforward) @ v).power().sum() / v.shape[1],
+        power=precoder.power(v),
         served=served,
     )
 

@@ -1,6 +1,7 @@
 """What uplink and downlink tracking share: frames of pilots and data, and their metrics."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -38,7 +39,7 @@ METRICS = {
         {
             "mse": MSE,
             "ber": scoring.BER,
-            "ser": scoring.SER,
+            "ser": replace(scoring.SER, plotted=True),
             "mse_published": Metric("Chopra's theorem", beside="mse"),
             "mse_predicted": Metric("Corrected form", beside="mse"),
         },

@@ -109,7 +109,7 @@ def _positions(results: xr.Dataset, x: Hashable) -> np.ndarray:
 
 
 def _draw(axes: Axes, data: xr.Dataset, name: str, x: Hashable, style: dict[str, Any]) -> Any:
-    """One curve with its band. Hollow markers are unreliable; values with no errors are left out."""
+    """One curve with its band. Hollow markers are unreliable; points of no errors are left out."""
     order = np.argsort(_positions(data, x))
     at = _positions(data, x)[order]
     value, low, high, status = (
@@ -263,7 +263,7 @@ def _legend(plot: Plot, entries: dict[str, Any]) -> None:
         )
         plot.set_figheight(plot.get_figheight() + 0.18 * math.ceil(len(labels) / columns))
     for text, label in zip(legend.get_texts(), labels, strict=True):
-        text.set_text(label)  # `legend` itself would drop a label that starts with _
+        text.set_text(label)  # `legend` would drop one that starts with _
 
 
 def plotted(results: xr.Dataset) -> list[str]:
@@ -273,12 +273,12 @@ def plotted(results: xr.Dataset) -> list[str]:
 
 
 def save(plot: Figure, file: IO[bytes] | str, suffix: str) -> None:
-    """With fonts that publishers accept, and without a date, so that equal plots are equal files."""
+    """With fonts that publishers accept, and no date, so that equal plots are equal files."""
     with mpl.rc_context({"pdf.fonttype": 42, "ps.fonttype": 42}), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing|Data has no positive values")
         metadata = {"CreationDate": None} if suffix == "pdf" else None
         plot.savefig(file, format=suffix, dpi=200, metadata=metadata)
-    plot.set_layout_engine("none")  # laid out once is enough for every format
+    plot.set_layout_engine(None)  # laid out once is enough for every format
 
 
 def writers(results: xr.Dataset, metric: str | None = None, x: str | None = None) -> dict[str, Any]:

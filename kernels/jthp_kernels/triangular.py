@@ -26,6 +26,7 @@ def substitute(
     def step(carry: tuple[Planar, Planar], j: Array) -> tuple[tuple[Planar, Planar], None]:
         rest, finished = carry
         rest = select(index == j, finished[None], rest - outer(columns[j], finished))
+        rest = lax.optimization_barrier(rest)  # so that it is updated in place
         return (rest, rest[jnp.minimum(j + 1, count - 1)].map(settle)), None
 
     return lax.scan(step, (rows, rows[0].map(settle)), jnp.arange(count))[0][0]

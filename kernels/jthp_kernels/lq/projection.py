@@ -34,7 +34,7 @@ def _from_gram(h: Planar, others: Planar | None) -> tuple[Planar, Array]:
 
     def step(carry: tuple[Planar, Planar, Planar], j: Array) -> tuple[tuple, None]:
         rows, row, multipliers = carry
-        return pivot(rows - outer(multipliers, row), j), None
+        return pivot(lax.optimization_barrier(rows - outer(multipliers, row)), j), None
 
     rows = lax.scan(step, pivot(products, index[0]), index[1:])[0][0]
     own, power = jnp.diagonal(rows.real), jnp.diagonal(products.real)

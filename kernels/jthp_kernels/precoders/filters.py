@@ -35,6 +35,8 @@ class Precoder:
     """The modulo base, where there is feedback."""
     nulling: bool = static(default=False)
     """Whether no interference is left on the channel that the design was made for."""
+    orthogonal: bool = static(default=False)
+    """Whether the columns of `feedforward` are, so that their powers add."""
 
     @jax.jit
     def encode(
@@ -56,6 +58,13 @@ class Precoder:
     ) -> Complex[Array, "antennas symbols"]:
         """The signal `x` at the antennas."""
         return matmul(self.feedforward, self.encode(symbols))
+
+    def power(self, v: Planar) -> Array:
+        """The mean transmit power of an encoded block."""
+        columns = split(self.feedforward)
+        if self.orthogonal:
+            return (columns.power().sum(0) * v.power().mean(1)).sum()
+        return (columns @ v).power().sum() / v.shape[1]
 
     def receive(self, y: Complex[Array, "receivers symbols"]) -> Complex[Array, "streams symbols"]:
         """Combine `y` and divide by the gain. The fold is left to the decision."""

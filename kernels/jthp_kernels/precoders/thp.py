@@ -76,7 +76,7 @@ def from_factors(
 ) -> Precoder:
     """The filters for the users that `factors` holds: a rescaling of `l` and `q`, no more."""
     precoder = _filters(factors, factors.parts[0], None, constellation, structure, power)
-    return replace(precoder, nulling=True)
+    return replace(precoder, nulling=True, orthogonal=True)
 
 
 def vblast_order(factors: Factors) -> Array:
