@@ -7,7 +7,7 @@ run: .venv/.product
 	$(BIN)/jthp run quickstart
 
 test: .venv/.development
-	$(BIN)/pytest -q -n 2
+	$(BIN)/pytest -q -n 2 --dist worksteal
 
 lint: .venv/.development
 	$(BIN)/ruff check .

@@ -1,12 +1,21 @@
 import os
+from functools import lru_cache
 
 import jax
 import numpy as np
 import pytest
 from hypothesis import settings
 
+from jthp.runner import program
+from jthp.tuner import descent
+
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
+
+QUICK = {"xla_backend_optimization_level": 0}
+if jax.__version_info__ < (0, 11):
+    QUICK["xla_cpu_use_fusion_emitters"] = False
+_quick_compiler = lru_cache(256)(program._compiler.__wrapped__)
 
 
 @pytest.fixture
@@ -24,3 +33,16 @@ def x64():
 def _private_cache(tmp_path_factory):
     """Commands under test keep their compiled programs out of the user's home."""
     os.environ["XDG_CACHE_HOME"] = str(tmp_path_factory.mktemp("cache"))
+
+
+@pytest.fixture(autouse=True)
+def _quick_compilation(request, monkeypatch):
+    """Small runs spend their time compiling, and unoptimised code compiles three times as fast.
+
+    Tests marked `optimized`, those against known values among them, get the code that users get.
+    """
+    if not request.node.get_closest_marker("optimized"):
+        options = program.compiler_options(jax.devices()[0], one_core=True) | QUICK
+        for module in (program, descent):
+            monkeypatch.setattr(module, "compiler_options", lambda *_, **__: options)
+        monkeypatch.setattr(program, "_compiler", _quick_compiler)

@@ -1,16 +1,22 @@
 """What the points of one study share: the caller's own code and arrays, and work done once."""
 
 import copy
+import re
 import uuid
-from collections.abc import Callable, Hashable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
+
+import jax
 
 from jthp.errors import InputError
 from jthp.scenario import Scenario, keys
 
 T = TypeVar("T")
+_LAPACK = re.compile(
+    r"= (cholesky|eigh?|geq\w+|hessenberg|householder_product|lu|ormqr|qr|schur|svd|tri\w+_solve"
+    r"|tridiagonal)\b"
+)
 
 
 @dataclass(frozen=True)
@@ -24,16 +30,23 @@ class Supplied:
     name: str
     token: uuid.UUID = field(default_factory=uuid.uuid4)
 
-    @contextmanager
-    def traced(self, expected: str) -> Iterator[Any]:
-        """Explain the usual ways in which a caller's code fails under JAX."""
+    def call(self, expected: str, use: Callable[..., Any], *arguments: Any) -> Any:
+        """`use(value, *arguments)`, with the usual ways in which that fails under JAX explained.
+
+        On a CPU, a batched LAPACK call waits for threads of the pool that it runs on, so two at
+        once can hang for good. Code that makes such calls therefore takes its draws one by one.
+        """
+        function = jax.jit(lambda *inputs: use(self.value, *inputs))
         try:
-            yield self.value
+            code = str(function.trace(*arguments).jaxpr)
         except (TypeError, AttributeError) as error:
             raise InputError(
                 f"{self.name} must be {expected}, written with jax.numpy, not NumPy, and with no "
                 f"`if` on array values. It raised: {str(error).splitlines()[0]}"
             ) from error
+        if jax.default_backend() == "cpu" and _LAPACK.search(code):
+            return jax.custom_batching.sequential_vmap(function)(*arguments)
+        return function(*arguments)
 
 
 class Context:

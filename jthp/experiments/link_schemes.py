@@ -153,8 +153,8 @@ class Own(Scheme):
     own: Supplied = static()
 
     def design(self, known: Knowledge) -> Precoder:
-        with self.own.traced("a function of (h, noise_variance)") as function:
-            made = function(known.h, known.noise)
+        expected = "a function of (h, noise_variance)"
+        made = self.own.call(expected, lambda own, *inputs: own(*inputs), known.h, known.noise)
         matrix = made.feedforward if isinstance(made, Precoder) else made
         if (shape := getattr(matrix, "shape", type(matrix).__name__)) != known.h.shape[::-1]:
             raise InputError(

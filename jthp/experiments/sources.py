@@ -1,5 +1,6 @@
 """Where an experiment's channels come from: a model, a file, or the caller's own code."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -21,22 +22,31 @@ from jthp_kernels.planar import Planar, split
 from jthp_kernels.pytree import pytree, static
 
 
+def _typed(key: Array) -> Array:
+    typed: Array = jax.random.wrap_key_data(key, impl="threefry2x32")
+    return typed
+
+
 @pytree
 class OwnModel:
     """A function of a JAX key that gives `h`, or an object with `init`, `step` and `matrix`."""
 
     own: Supplied = static()
 
+    def _call(self, use: Callable[..., Any], *arguments: Any) -> Any:
+        expected = "a function of a JAX key, or a model with init, step and matrix"
+        return self.own.call(expected, use, *arguments)
+
     def init(self, key: Array) -> Any:
-        with self.own.traced("a function of a JAX key, or a model with init(key)") as own:
-            return getattr(own, "init", own)(jax.random.wrap_key_data(key, impl="threefry2x32"))
+        return self._call(
+            lambda own, k: (own.init if hasattr(own, "init") else own)(_typed(k)), key
+        )
 
     def step(self, key: Array, state: Any, motion: Ageing) -> Any:
-        with self.own.traced("a model with init, step(key, state, ageing) and matrix") as own:
-            return own.step(jax.random.wrap_key_data(key, impl="threefry2x32"), state, motion)
+        return self._call(lambda own, key, *rest: own.step(_typed(key), *rest), key, state, motion)
 
     def blocks(self, state: Any) -> Planar:
-        h = self.own.value.matrix(state) if hasattr(self.own.value, "matrix") else state
+        h = self._call(lambda own, s: own.matrix(s) if hasattr(own, "matrix") else s, state)
         return (h if isinstance(h, Planar) else split(h)).map(lambda part: part.astype(float))
 
     def matrix(self, state: Any) -> Planar:

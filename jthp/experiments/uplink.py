@@ -21,6 +21,8 @@ from jthp_kernels.planar import Planar, split
 from jthp_kernels.pytree import pytree, select, static
 from jthp_kernels.trackers import LMS, RLS, Kalman, Prior, Tracker
 
+_TRACKER = "a tracker with init(prior) and step(state, y, s)"
+
 
 @pytree
 class OwnTracker:
@@ -29,15 +31,16 @@ class OwnTracker:
     own: Supplied = static()
 
     def init(self, prior: Prior) -> Any:
-        with self.own.traced("a tracker with init(prior) and step(state, y, s)") as own:
+        def start(own: Any, prior: Prior) -> Any:
             state = own.init(prior)
             if estimate_of(state).shape != prior.estimate.shape:
                 raise TypeError("the estimate in its state is not [users, antennas]")
             return state
 
+        return self.own.call(_TRACKER, start, prior)
+
     def step(self, state: Any, y: Array, s: Array) -> Any:
-        with self.own.traced("a tracker with init(prior) and step(state, y, s)") as own:
-            return own.step(state, y, s)
+        return self.own.call(_TRACKER, lambda own, *inputs: own.step(*inputs), state, y, s)
 
 
 def estimate_of(state: Any) -> Planar:

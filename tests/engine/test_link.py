@@ -199,3 +199,14 @@ def test_axes_that_look_swapped_are_pointed_out(rng):
         jthp.run(small(stop={}), channel=gaussian(rng, 4, 2, 2000))
     with pytest.raises(jthp.InputError, match="read as 4 users and 2 antennas"):
         jthp.run(small(), channel=gaussian(rng, 9, 4, 2))
+
+
+@pytest.mark.optimized
+def test_own_code_that_calls_lapack_is_never_batched_and_so_cannot_hang():
+    def regularized(h, noise):
+        return h.conj().T @ jnp.linalg.inv(h @ h.conj().T + len(h) * noise * jnp.eye(len(h)))
+
+    settings = {"channel": {"antennas": 16, "users": 8}, "snr_db": [0, 4, 8, 12, 16, 20]}
+    scenario = small(schemes={"rzf": {"type": "rzf"}}, stop={"trials": 4000}, **settings)
+    results = jthp.run(scenario, schemes={"mine": regularized}, batch_size=256)
+    np.testing.assert_allclose(*results["sum_rate"], rtol=1e-4)

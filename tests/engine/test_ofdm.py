@@ -20,7 +20,7 @@ SCHEMES = {
 def test_the_order_recursion_with_the_paper_s_steps():
     results = run(
         "ofdm",
-        **PAPER | {"subcarriers": 100},
+        **PAPER | {"subcarriers": 1, "stop": {"trials": 24_000}},  # the tail needs many draws
         theory=True,
         channel={"antennas": 100, "users": 10},
         schemes={"recursive": {"type": "recursive", "taps": "all"}, "zf": {"type": "zf"}},

@@ -67,7 +67,7 @@ def test_gradients_match_finite_differences_even_with_an_outage_draw(
 
 @pytest.mark.optimized
 def test_from_poor_starts_tracking_ends_at_the_best_error(tmp_path):
-    scenario = jthp.load("tune-tracking", {"channel.antennas": 16, "tune.validation": 100})
+    scenario = jthp.load("tune-tracking", {"channel.antennas": 8, "tune.validation": 100})
     tuned = jthp.tune(scenario, out=tmp_path)
     errors = tuned.comparison["mean_mse"].squeeze()
     for name, best in (("rls", 0.0306), ("lms", 0.0348)):

@@ -49,6 +49,7 @@ def test_without_noise_every_symbol_returns_even_before_convergence(update, rng)
 @pytest.mark.parametrize("update", ["orthonormal", "printed"])
 def test_an_iteration_is_zu_s_step_four(update, rng):
     h = gaussian(rng, 4, 3, 8)
+    h /= np.sqrt(np.mean(abs(h) ** 2, (1, 2), keepdims=True))
     run = jax.jit(
         lambda n: coordinated.coordinate(
             KEY, h, (2,) * 4, update, decentralized=True, max_iterations=n
