@@ -17,7 +17,7 @@ from jthp_kernels.precoders.recursive import Convolutional, Recursion
 from jthp_kernels.precoders.regularized import regularized_factors
 from jthp_kernels.pytree import pytree, static
 
-_PROBES = np.linspace(0, 1, 33)[1:]
+_PROBES = 32
 
 
 def subcarrier_factors(h: Planar) -> Factors:
@@ -150,6 +150,7 @@ class Recursive(Scheme):
 
     def diverges(self, largest: Array) -> Array:
         """Whether the steps together enlarge the error at some eigenvalue up to the largest."""
-        left = jnp.prod(1 - (largest[:, None] * _PROBES)[..., None] * self.schedule, axis=-1)
+        values = largest[:, None] * jnp.linspace(1 / _PROBES, 1, _PROBES)
+        left = jnp.prod(1 - values[..., None] * self.schedule, axis=-1)
         growing = (abs(left) > 1).any(1) & (not self.exact_start)
         return growing | ((self.restart != 1) & (self.tracking * largest > 2))

@@ -120,11 +120,9 @@ def _compiler(signature: Signature, tile: int, tiles: int, device: jax.Device) -
     @cache
     def executable() -> Any:
         leaves, draws = signature.arguments((tiles, tile))
-        function = jax.jit(
-            batch_function(signature, tile, tiles),
-            in_shardings=jax.sharding.SingleDeviceSharding(device),
-        )
-        lowered = function.lower(leaves, words(0), np.int32(0), draws)
+        with jax.default_device(device):
+            function = jax.jit(batch_function(signature, tile, tiles))
+            lowered = function.lower(leaves, words(0), np.int32(0), draws)
         return lowered.compile(compiler_options(device, one_core=True))
 
     def once() -> Any:

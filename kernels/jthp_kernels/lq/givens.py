@@ -49,7 +49,7 @@ def gather_up(
     column `seat` of the rows, if there is one. Also returns the gathered length.
     """
     scale, index = column.peak(), jnp.arange(rows.shape[0])
-    tails = root(lax.cumsum((column / scale).power(), reverse=True))
+    tails = root(jnp.where(index >= index[:, None], (column / scale).power(), 0).sum(1))
     length = jnp.sum(tails * scale, where=index == stop)
     inverse, idle = reciprocal(tails[:-1]), (index[:-1] < stop) | (tails[:-1] == 0)
     rotations = Rotation.unless(idle, column[:-1] / scale * inverse, tails[1:] * inverse)
