@@ -65,7 +65,7 @@ class Study:
 
     def _fingerprint(self) -> str:
         """Equal for two studies whose trials are the same."""
-        table = self.scenario.resolved()
+        table = self.scenario.essentials()
         for key in _INCIDENTAL:
             table = keys.assign(table, key, None)
         stored = [plan.draws.checksum for plan in self.plans if plan.draws]

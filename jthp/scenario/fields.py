@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Annotated, Any, Literal, TypeVar, get_args, get_origin
 
@@ -78,15 +78,23 @@ class Settings(BaseModel):
 
     def table(self, defaults: bool = True) -> dict[str, Any]:
         """The settings as plain TOML values, with or without those left at their defaults."""
+        return self._dumped(lambda table, name: defaults or name in table.model_fields_set)
 
+    def essentials(self) -> dict[str, Any]:
+        """Those that differ from their defaults: a setting added in a later release is not one."""
+        return self._dumped(
+            lambda table, name: getattr(table, name) != type(table).model_fields[name].default
+        )
+
+    def _dumped(self, wanted: Callable[["Settings", str], bool]) -> dict[str, Any]:
         def plain(value: Any) -> Any:
             if isinstance(value, Settings):
-                return value.table(defaults)
+                return value._dumped(wanted)
             if isinstance(value, dict):
                 return {name: plain(item) for name, item in value.items()}
             return [plain(item) for item in value] if isinstance(value, tuple | list) else value
 
-        given = {k: plain(v) for k, v in self if defaults or k in self.model_fields_set}
+        given = {name: plain(value) for name, value in self if wanted(self, name)}
         return {name: value for name, value in given.items() if value not in (None, {})}
 
 

@@ -1,5 +1,7 @@
 import errno
 import os
+import shutil
+from pathlib import Path
 
 import filelock
 import jax
@@ -144,3 +146,14 @@ def test_a_full_disk_is_an_error_that_leaves_the_results(finished, monkeypatch):
     with pytest.raises(jthp.RunError, match="No space left"):
         jthp.run(small(stop={"trials": 90}), out=finished)
     assert snapshot(finished) == before
+
+
+def test_a_folder_of_format_1_opens_and_resumes(tmp_path):
+    shutil.copytree(Path(__file__).parent / "format_1", tmp_path, dirs_exist_ok=True)
+    stored = read_results(tmp_path)
+    assert jthp.plot(stored).axes
+    xr.testing.assert_allclose(jthp.run(tmp_path / "scenario.toml", out=tmp_path), stored)
+    longer = jthp.load(tmp_path / "scenario.toml", {"stop.trials": 60})
+    xr.testing.assert_allclose(
+        jthp.run(longer, out=tmp_path)["ber"], jthp.run(longer)["ber"], rtol=0.01
+    )
