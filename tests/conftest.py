@@ -1,3 +1,4 @@
+import gc
 import os
 from functools import lru_cache
 
@@ -9,6 +10,7 @@ from hypothesis import settings
 from jthp.runner import program
 from jthp.tuner import descent
 
+gc.set_threshold(200_000)  # tracing makes millions of objects that all stay in JAX's caches
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
 
