@@ -10,8 +10,8 @@ from jthp.errors import InputError, RunError
 
 if TYPE_CHECKING:
     from jthp.api import from_numpy, pipeline, run, tune
-    from jthp.publishing import export, plot, required_snr
-    from jthp.publishing import open as open
+    from jthp.results.publishing import export, plot, required_snr
+    from jthp.results.publishing import open as open
     from jthp.scenario import Scenario, load
 
 __all__ = [
@@ -32,7 +32,7 @@ __all__ = [
 _HOMES = {
     **dict.fromkeys(("Scenario", "load"), "jthp.scenario"),
     **dict.fromkeys(("from_numpy", "pipeline", "run", "tune"), "jthp.api"),
-    **dict.fromkeys(("export", "open", "plot", "required_snr"), "jthp.publishing"),
+    **dict.fromkeys(("export", "open", "plot", "required_snr"), "jthp.results.publishing"),
 }
 
 

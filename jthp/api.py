@@ -13,10 +13,10 @@ from jthp.blocks.context import Context
 from jthp.blocks.own.numpy_code import from_numpy
 from jthp.errors import InputError
 from jthp.pipelines import Pipeline
-from jthp.progress import Display
 from jthp.results.summary import shown_briefly
 from jthp.runner.local_cluster import gpus_left_to_workers
-from jthp.scenario import Source, keys, loading
+from jthp.runner.progress import Display
+from jthp.scenario import ScenarioLike, keys, loading
 from jthp.scenario.channels import Channel, Moving
 from jthp.scenario.study import Simulation
 from jthp.study import Study
@@ -72,7 +72,11 @@ def _with_precoder(table: dict[str, Any]) -> dict[str, Any]:
 
 
 def _context(
-    scenario: Source, channel: Any, schemes: Mapping[str, Any] | None, precoder: Any, progress: bool
+    scenario: ScenarioLike,
+    channel: Any,
+    schemes: Mapping[str, Any] | None,
+    precoder: Any,
+    progress: bool,
 ) -> Context:
     table = loading.read(scenario)
     code: dict[keys.Key, Any] = {}
@@ -87,10 +91,8 @@ def _context(
             )
         if keys.lookup(table, ("schemes", label, "type")) not in (None, "custom"):
             raise InputError(f'the scenario already has a scheme "{label}"; choose another label')
-        table, code["schemes", label] = (
-            keys.assign(table, ("schemes", label, "type"), "custom"),
-            own,
-        )
+        table = keys.assign(table, ("schemes", label, "type"), "custom")
+        code["schemes", label] = own
     if precoder is None:
         return Context(loading.load(table), channel, code, Display(progress))
     if not callable(precoder):
@@ -110,7 +112,7 @@ def _warn(texts: list[str]) -> None:
 
 
 def run(
-    scenario: Source,
+    scenario: ScenarioLike,
     *,
     channel: Any = None,
     schemes: Mapping[str, Any] | None = None,
@@ -154,7 +156,7 @@ def run(
 
 
 def tune(
-    scenario: Source,
+    scenario: ScenarioLike,
     *,
     channel: Any = None,
     schemes: Mapping[str, Any] | None = None,
@@ -179,7 +181,7 @@ def tune(
 
 
 def pipeline(
-    scenario: Source,
+    scenario: ScenarioLike,
     *,
     channel: Any = None,
     schemes: Mapping[str, Any] | None = None,

@@ -48,7 +48,8 @@ def _overrides(changes: list[str] | None) -> dict[str, Any]:
         cuts = [k for k, c in enumerate(change) if c == "=" and change.count('"', 0, k) % 2 == 0]
         if not cuts:
             raise InputError(f"--set {printable(change)}: write KEY=VALUE, like channel.users=8")
-        key, text = change[: cuts[0]].strip(), change[cuts[0] + 1 :].strip()
+        key = change[: cuts[0]].strip()
+        text = change[cuts[0] + 1 :].strip()
         overrides[key] = _value(text) if text else None
     return overrides
 
@@ -58,9 +59,9 @@ def _start(scenario: str, changes: list[str] | None, cache: bool) -> "Context":
 
     loaded = load(scenario, _overrides(changes))
 
-    from jthp import compilation_cache
     from jthp.blocks.context import Context
-    from jthp.progress import Display
+    from jthp.runner import compilation_cache
+    from jthp.runner.progress import Display
 
     display = Display(visible=True)
     if cache and (reason := compilation_cache.enable()):
@@ -208,7 +209,7 @@ def plot(
         changes: Change a setting of [plot], like size=two-column. May be repeated.
         out: Save one figure there. Default: in the folder, or comparison.pdf for several.
     """
-    from jthp import publishing
+    from jthp.results import publishing
     from jthp.scenario import keys
 
     settings: dict[str, Any] = {"x": x} if x else {}
@@ -242,7 +243,7 @@ def required_snr(folder: Path, /, **target: float) -> None:
         folder: A folder that `jthp run` wrote.
         target: One error rate to reach: --ber, --ser, --bler, --mean-ber or the like.
     """
-    from jthp import publishing
+    from jthp.results import publishing
 
     found = publishing.required_snr(folder, **{k.replace("-", "_"): v for k, v in target.items()})
     _print_tables(found)
@@ -259,7 +260,7 @@ def export(folder: Path, file: Path, /, *, metric: str | None = None, x: str | N
         metric: Default: all for .mat, and the main one for a table.
         x: The axis along the table's rows. Default: that of the plot.
     """
-    from jthp import publishing
+    from jthp.results import publishing
 
     publishing.export(folder, file, metric=metric, x=x)
     print(file)
@@ -288,7 +289,8 @@ def check(*kinds: str) -> None:
 
     from jthp.device_check import TOLERANCE, verdicts
 
-    devices, wrong = jax.local_devices(), []
+    devices = jax.local_devices()
+    wrong = []
     print(f"Checking {len(devices)} × {devices[0].device_kind} against one CPU device.", flush=True)
     if devices[0].platform == "cpu":
         print(

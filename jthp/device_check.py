@@ -18,7 +18,9 @@ from jthp.study import Study
 
 TOLERANCE = 2e-3
 """Rounding in single precision stays far below this. Products in TF32 or bfloat16 do not."""
-_TRIALS, _WIDE_BATCH, _TIMED_SECONDS = 128, 2048, 0.5
+_TRIALS = 128
+_WIDE_BATCH = 2048
+_TIMED_SECONDS = 0.5
 _FLOOR = 1e-6
 """Differences are relative to a value plus this: a far tail magnifies any rounding."""
 
@@ -62,7 +64,8 @@ def _run(kind: str, devices: Devices, **stop: float) -> xr.Dataset:
 
 def _largest_difference(ours: xr.Dataset, reference: xr.Dataset) -> tuple[float, str]:
     def difference(name: str) -> float:
-        a, b = ours[name].values, reference[name].values
+        a = ours[name].values
+        b = reference[name].values
         floor = 1.0 if name == "factor_error" else _FLOOR  # which is itself all rounding
         return float(np.max(abs(a - b) / (abs(b) + floor), where=~np.isnan(b), initial=0))
 

@@ -19,7 +19,8 @@ from jthp_kernels.planar import norm, reciprocal, split
 
 
 def _value(sample: Sample) -> Array:
-    total, weight = jnp.asarray(sample.total, float), jnp.asarray(sample.weight, float)
+    total = jnp.asarray(sample.total, float)
+    weight = jnp.asarray(sample.weight, float)
     return total * reciprocal(weight.reshape(*weight.shape, *[1] * (total.ndim - weight.ndim)))
 
 
@@ -28,7 +29,9 @@ class Pipeline:
 
     def __init__(self, plan: Plan, dtype: str) -> None:
         assert plan.trial is not None
-        self._plan, self._trial, self._dtype = plan, plan.trial, dtype
+        self._plan = plan
+        self._trial = plan.trial
+        self._dtype = dtype
         self._starts = {
             keys.spell(key): tunable.start
             for key, tunable in plan.tunables.items()
@@ -49,7 +52,8 @@ class Pipeline:
 
     def read(self, numbers: ArrayLike) -> np.ndarray:
         """The file's selected draws with these numbers, ready to be passed as `draw`."""
-        draws, wanted = self._plan.draws, np.asarray(numbers)
+        draws = self._plan.draws
+        wanted = np.asarray(numbers)
         if not isinstance(draws, Draws | Pool) or np.any((wanted < 0) | (wanted >= len(draws))):
             raise InputError(f"the channel has {self.draws:,} stored draws, which count from 0")
         return draws.unscaled(wanted.ravel()).reshape(*wanted.shape, *draws.shape)

@@ -30,7 +30,9 @@ def shuffled(places: np.ndarray, count: int, seed: int, passes: np.ndarray | int
     keys = mixed(mixed(np.full(len(values), seed, np.uint64)) + np.asarray(passes, np.uint64))
     todo: np.ndarray = np.arange(len(values))
     while len(todo):
-        left, right, key = values[todo] >> half, values[todo] & mask, keys[todo]
+        left = values[todo] >> half
+        right = values[todo] & mask
+        key = keys[todo]
         for _ in range(_ROUNDS):
             key = key + np.uint64(0x9E3779B97F4A7C15)
             left, right = right, left ^ (mixed(key ^ right) & mask)

@@ -9,14 +9,15 @@ from typing import NamedTuple
 
 import xarray as xr
 
-from jthp import growth, kinds, limits, resuming
+from jthp import kinds, limits
 from jthp.blocks.context import Context
 from jthp.errors import InputError
-from jthp.identity import Identity
 from jthp.results import files
 from jthp.results.dataset import assemble
 from jthp.results.folder import FOREIGN, Folder, claim
 from jthp.results.remarks import remarks
+from jthp.resume import growth, restoring
+from jthp.resume.identity import Identity
 from jthp.runner import checkpoint
 from jthp.runner.compiler import precision
 from jthp.runner.executables import Devices
@@ -44,7 +45,8 @@ class Study:
     def __init__(self, context: Context, plans: Sequence[Plan] | None = None) -> None:
         self._started = time.monotonic()
         self.scenario = scenario = context.scenario
-        self._context, self._display = context, context.display
+        self._context = context
+        self._display = context.display
         self._stop = scenario.stop if isinstance(scenario, Simulation) else Stop()
         self._dtype = scenario.dtype if isinstance(scenario, Simulation) else "complex64"
         with precision(self._dtype), self._display.bar():
@@ -84,7 +86,7 @@ class Study:
                 return self.identity.matches(archive.facts)
             if self._replayed is None and isinstance(self.scenario, Simulation):
                 fresh = Schedule(self.plans, self._stop, self._dtype)
-                self._replayed = resuming.gives_stored_results(path, archive, self.scenario, fresh)
+                self._replayed = restoring.gives_stored_results(path, archive, self.scenario, fresh)
             return bool(self._replayed)
         if (path / "results.nc").exists():
             return self.identity.matches(files.read_results(path).attrs)
@@ -100,7 +102,8 @@ class Study:
     ) -> Outcome:
         if batch_size is not None and not 0 < batch_size <= limits.BATCH:
             raise InputError(f"the batch size must be 1 to {limits.BATCH:,}, not {batch_size}")
-        schedule, display = self.schedule, self._display
+        schedule = self.schedule
+        display = self._display
         deadline = self._started + (self._stop.seconds or math.inf)
         with claim(out, self.objection) if out else nullcontext() as folder:
             if folder and (folder.path / _CHECKPOINT).exists():
@@ -138,29 +141,33 @@ class Study:
         if self._earlier:
             earlier, larger = self._earlier
             earlier.schedule.stop = self._stop
-            self._inherited = resuming.resume(earlier.schedule, archive)
+            self._inherited = restoring.resume(earlier.schedule, archive)
             self.schedule.restore(larger.tallies(earlier.schedule.tallies, self.schedule))
             self._display.say("Adding to the folder's results.")
             return
-        self._inherited = resuming.resume(self.schedule, archive)
+        self._inherited = restoring.resume(self.schedule, archive)
         if self.schedule.most_trials:
             self._display.say(f"Resuming after {self.schedule.most_trials:,} trials.")
 
     def _save(self, folder: Folder | None) -> None:
         if folder and (self.schedule.jobs or self._earlier) and self.schedule.most_trials:
-            tallies, criterion = self.schedule.tallies, resuming.criterion(self._stop)
+            tallies = self.schedule.tallies
+            criterion = restoring.criterion(self._stop)
             facts = {**self._facts, "criterion": criterion, "notes": self._inherited}
             facts["scenario"] = self.scenario.to_toml(folder.path)
             folder.write({_CHECKPOINT: lambda file: checkpoint.write(file, tallies, facts)})
         self._saved = time.monotonic()
 
     def _tick(self, folder: Folder | None) -> None:
-        now, schedule = time.monotonic(), self.schedule
+        now = time.monotonic()
+        schedule = self.schedule
         if now - self._saved > _CHECKPOINT_SECONDS:
             self._save(folder)
         if now - self._shown < _DISPLAY_SECONDS:
             return
-        self._shown, share, begun = now, schedule.share_done, schedule.points_begun
+        self._shown = now
+        share = schedule.share_done
+        begun = schedule.points_begun
         if self._stop.seconds and begun:
             share = max(share, min(1, (now - self._started) / self._stop.seconds))
         text = f"{schedule.most_trials:,} trials" if begun else "compiling"
@@ -169,12 +176,13 @@ class Study:
         self._display.advance(share, text)
 
     def _tally_notes(self, tally: Tally, ending: Ending) -> Iterator[str]:
-        stored, trials = tally.plan.stored, tally.most_trials
+        stored = tally.plan.stored
+        trials = tally.most_trials
         if stored == 1:
             yield "The channel has a single draw: intervals are over symbols and noise alone."
         elif 0 < stored < trials:
             yield f"The {stored:,} draws were reused; intervals are over distinct draws."
-        if tally.unfair.any():
+        if tally.stopped_in_file_order.any():
             yield (
                 "The first release took this file's draws in their own order, so part of a pass "
                 "is no fair sample and is marked unreliable. Raise stop.trials to mend that."

@@ -8,7 +8,7 @@ import tomllib
 from pathlib import Path
 
 import jthp
-from tests.engine.studies import small
+from tests.studies import small
 
 
 def follow(page):

@@ -6,29 +6,23 @@ from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
 BASE = {"errors", "limits", "shuffling", "text_files"}
-FOLDERS = {"identity", "resuming", "growth"}
+PLANS = {"runner.plan", "runner.progress"}
 ALLOWED = {
     "errors": set(),
     "limits": set(),
     "shuffling": set(),
     "text_files": {"errors"},
-    "progress": set(),
-    "compilation_cache": set(),
     "scenario": BASE,
     "channel_files": BASE | {"scenario"},
     "theory": {"kernels"},
     "runner": BASE | {"scenario.study", "kernels.pytree", "kernels.random", "kernels.devices"},
-    "blocks": BASE | {"scenario", "channel_files", "theory", "kernels", "runner.plan", "progress"},
+    "blocks": BASE | PLANS | {"scenario", "channel_files", "theory", "kernels"},
     "kinds": BASE | {"scenario", "blocks", "theory", "kernels", "runner.plan"},
-    "identity": {"scenario", "runner"},
-    "resuming": BASE | {"scenario", "identity", "runner", "results"},
     "pipelines": BASE | {"scenario", "channel_files", "blocks", "kernels", "runner.plan"},
     "results": BASE | {"scenario", "runner.plan", "runner.tally"},
-    "growth": BASE | {"scenario", "runner", "results"},
-    "publishing": BASE | {"scenario", "results"},
-    "study": BASE | {"scenario", "kinds", "blocks", "runner", "results"} | FOLDERS,
-    "tuner": BASE
-    | {"scenario", "kinds", "blocks", "runner", "results", "study", "pipelines", "progress"},
+    "resume": BASE | {"scenario", "runner", "results"},
+    "study": BASE | {"scenario", "kinds", "blocks", "runner", "results", "resume"},
+    "tuner": BASE | {"scenario", "kinds", "blocks", "runner", "results", "study", "pipelines"},
     "device_check": BASE | {"scenario", "blocks", "runner", "results", "study"},
     "kernels": set(),
 }

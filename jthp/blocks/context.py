@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
 from jthp.errors import InputError
-from jthp.progress import Display
 from jthp.runner.plan import Probe, Tunable
+from jthp.runner.progress import Display
 from jthp.scenario import Scenario, keys
 
 T = TypeVar("T")
@@ -24,14 +24,17 @@ class Context:
         display: Display | None = None,
     ) -> None:
         """Keep `code`, the own precoders and trackers, by their keys in the scenario."""
-        self.scenario, self.channel, self.code = scenario, channel, dict(code or {})
+        self.scenario = scenario
+        self.channel = channel
+        self.code = dict(code or {})
         self.display = display or Display(visible=False)
         self._kept: dict[Hashable, Any] = {}
 
     def of(self, scenario: Scenario, code: Mapping[keys.Key, Any] | None = None) -> "Context":
         """The context of another scenario on the same channel, which is then not read again."""
         other = copy.copy(self)
-        other.scenario, other.code = scenario, self.code | dict(code or {})
+        other.scenario = scenario
+        other.code = self.code | dict(code or {})
         return other
 
     def once(self, key: Hashable, make: Callable[[], T]) -> T:

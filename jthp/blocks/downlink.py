@@ -12,9 +12,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jthp.blocks import distributions, rounding
-from jthp.blocks.coding import Coding
 from jthp.blocks.precoders.interface import Csi, Precoding, Signal
+from jthp.blocks.scoring import distributions, rounding
+from jthp.blocks.scoring.coding import Coding
 from jthp.blocks.symbols import ACHIEVABLE_RATE, BER, SER, Block, Signalling
 from jthp.runner.plan import Metric, Sample
 from jthp.scenario import downlink as settings
@@ -143,14 +143,15 @@ class Downlink:
     @classmethod
     def of(
         cls,
-        point: settings.Downlink,
+        point: settings.DownlinkSettings,
         symbols: int,
         streams: tuple[int, ...],
         schemes: Iterable[Precoding],
         subcarriers: int | None = None,
     ) -> "Downlink":
         reports = {name: value for scheme in schemes for name, value in scheme.reports.items()}
-        signalling, true_gain = Signalling.of(point, symbols), point.receiver_gain == "true"
+        signalling = Signalling.of(point, symbols)
+        true_gain = point.receiver_gain == "true"
         code = None
         if isinstance(point, settings.Coded) and point.code:
             length = (subcarriers, "subcarriers") if subcarriers else (symbols, "symbols")
@@ -203,10 +204,12 @@ class Downlink:
         precoder, distortion, interference = self._distortion(signal, path)
         served, active = streams_in_use(precoder, active)
 
-        inverse_gain, sigma = reciprocal(abs(precoder.gain)), jnp.sqrt(noise_variance)
+        inverse_gain = reciprocal(abs(precoder.gain))
+        sigma = jnp.sqrt(noise_variance)
         deviation = _combined_size(precoder, jnp.ones(path.h.shape[-2])) * inverse_gain * sigma
         noise = block.noise and split(precoder.receive(block.noise.join())) * sigma
-        counted, folded = None if self.signalling.integrated else noise, signal.folded
+        counted = None if self.signalling.integrated else noise
+        folded = signal.folded
         bits, symbols = block.errors(distortion, counted, deviation[:, None], folded, served)
         error_power = deviation**2 + interference
         error_power = jnp.where(served & (error_power > 0), jnp.clip(error_power, 1e-37, 1e30), 1)
@@ -217,7 +220,8 @@ class Downlink:
         doubt = rounding.doubt(
             signal, strength, inverse_gain, error_power, interference, served, active
         )
-        length, sending = float(signal.length), served & active.any()
+        length = float(signal.length)
+        sending = served & active.any()
         sent_bits = length * block.constellation.bits
         streams = {
             "ber": Sample(bits, sent_bits, doubt.of_errors(bits, sent_bits)),

@@ -5,7 +5,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jthp.runner.plan import Metric
-from jthp.scenario.downlink import Rated
+from jthp.scenario.downlink import RateSettings
 from jthp.scenario.study import Simulation
 from jthp_kernels import constellations, error_rates, information, random
 from jthp_kernels.constellations import Constellation, Grid
@@ -47,7 +47,8 @@ class Block:
 
         Where the draw is not `served`, the receivers guess.
         """
-        constellation, length = self.constellation, self.sent.shape[-1]
+        constellation = self.constellation
+        length = self.sent.shape[-1]
         if noise is None:
             deviation = jnp.where(served & (deviation > 0), deviation, 1)
             counts = error_rates.integrated(constellation, self.sent, distortion, deviation, folded)
@@ -82,7 +83,10 @@ class Signalling:
 
     @classmethod
     def of(cls, point: Simulation, symbols: int) -> "Signalling":
-        switches = point.noise == "integrated", isinstance(point, Rated) and point.achievable_rate
+        switches = (
+            point.noise == "integrated",
+            isinstance(point, RateSettings) and point.achievable_rate,
+        )
         return cls(constellations.get(point.modulation), symbols, *switches)
 
     def block(self, key: Array, streams: int, rows: int, leading: tuple[int, ...] = ()) -> Block:

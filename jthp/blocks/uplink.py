@@ -8,9 +8,9 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jthp.blocks.channels import Channel
+from jthp.blocks.channels.channel import Channel
 from jthp.blocks.symbols import Block, Signalling
-from jthp.blocks.trackers import Tracking
+from jthp.blocks.trackers.interface import Tracking
 from jthp_kernels import constellations, detectors, random
 from jthp_kernels.channels import Ageing
 from jthp_kernels.planar import Planar, split
@@ -87,7 +87,8 @@ class Uplink:
         self, tracker: Tracking, state: Any, got: Reception, ageing: Ageing
     ) -> tuple[Any, Array, Array]:
         """Detect with the estimate so far, (22), then update it. Also gives each user's errors."""
-        block, constellation = got.block, got.block.constellation
+        block = got.block
+        constellation = got.block.constellation
         h = tracker.estimate(state)
         amplitude = got.amplitude * (1 - jnp.asarray(ageing.decay))
         if self.detector == "exhaustive":

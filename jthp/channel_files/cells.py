@@ -14,7 +14,8 @@ _SPREADSHEET_ERROR = r"#(?:N/?[ABDV]\b|[¡¿]?[^\W\d][\w/.]*+[!?])|Err:\d+"
 _GAP = re.compile(rf"{_SPREADSHEET_ERROR}|#{{2,}}|(?i:n/?a|null|none|missing|error)|[-?.]+")
 _DATA_BEHIND_HASH = re.compile(rf"(?:{_SPREADSHEET_ERROR})(?:[,;|\s]|$)|#{{2,}}[,;|\t]+[-+(.\d#]")
 _DELIMITERS = (";", "\t", "|", ",", None)
-_SAMPLED_LINES, _SAMPLED_CHARACTERS = 100, 10_000
+_SAMPLED_LINES = 100
+_SAMPLED_CHARACTERS = 10_000
 
 
 class Sort(enum.Enum):

@@ -49,7 +49,8 @@ class Draws:
     ) -> None:
         """Select the draws. With `by_user`, each user in each draw counts as one; see `by_draw`."""
         array, axes = labelled(settings, passed)
-        self.notes, self.warnings = array.notes, array.warnings
+        self.notes = array.notes
+        self.warnings = array.warnings
         self._source = settings.path or "the channel array"
         self._per_user = settings.normalize == "user"
         self.stored_lengths = dict(zip(axes, array.shape, strict=True))
@@ -59,7 +60,8 @@ class Draws:
         }
         for axis, name in enumerate(axes):
             array = array.taking(axis, self._selected[name]) if name in _SELECTIONS else array
-        self._array, self._inner = array, (*kept, "user", "rx", "antenna")
+        self._array = array
+        self._inner = (*kept, "user", "rx", "antenna")
         self._axes = tuple("draw" if by_user and name == "user" else name for name in axes)
         self._outer = [k for k, name in enumerate(self._axes) if name not in (*self._inner, "part")]
         self._grid = [array.shape[k] for k in self._outer] or [1]
@@ -117,7 +119,8 @@ class Draws:
             room = _CHUNKED_VALUES if max(chunks[: self._cut]) > 1 else _PIECE_VALUES
             if values * self._grid[self._cut] > room:
                 break
-            values, self._cut = values * self._grid[self._cut], self._cut - 1
+            values = values * self._grid[self._cut]
+            self._cut = self._cut - 1
         chunk = max(1, min(chunks[self._cut], _CHUNKED_VALUES // values))
         self._run = chunk * max(1, _PIECE_VALUES // (values * chunk))
         self._tail = math.prod(self._grid[self._cut + 1 :])
@@ -130,7 +133,8 @@ class Draws:
 
     def _indices(self, numbers: np.ndarray, axes: list[int]) -> np.ndarray:
         """Each draw's index along some axes of the grid, as one number."""
-        place, index = np.unravel_index(self._places(numbers), self._grid), 0 * numbers
+        place = np.unravel_index(self._places(numbers), self._grid)
+        index = 0 * numbers
         for axis in axes:
             index = index * self._grid[axis] + place[axis]
         return index
@@ -144,7 +148,8 @@ class Draws:
         names = [self._axes[axis] for axis in self._outer]
         self.neighbours = [n for k, n in enumerate(names) if n != "draw" and self._grid[k] > 1]
         """The axes that count as draws, but along which those are not independent."""
-        self.units, self.in_runs = len(self), False
+        self.units = len(self)
+        self.in_runs = False
         if not self.neighbours or len(self) == 1:
             return
         self._unit_axes = [k for k, name in enumerate(names) if name == "draw"]
@@ -153,8 +158,11 @@ class Draws:
         if self.units == 1:
             along = {name: self._distinct([names.index(name)]) for name in self.neighbours}
             best = max(along, key=lambda name: (min(len(along[name]), _RUNS), name == "time"))
-            self._unit_axes, self._unit_indices = [names.index(best)], along[best]
-            self.neighbours, self.units, self.in_runs = [best], min(len(along[best]), _RUNS), True
+            self._unit_axes = [names.index(best)]
+            self._unit_indices = along[best]
+            self.neighbours = [best]
+            self.units = min(len(along[best]), _RUNS)
+            self.in_runs = True
 
     def unit_of(self, numbers: np.ndarray) -> np.ndarray:
         if not self.neighbours or len(self) == 1:
@@ -229,7 +237,9 @@ class Draws:
         self._check_size()
         self._plan_pieces()
         self._find_units()
-        total, present, self.checksum = np.zeros(self.size.users), [], 0
+        total = np.zeros(self.size.users)
+        present = []
+        self.checksum = 0
         self._lossless = np.dtype("F" if np.can_cast(self._array.dtype, np.complex64) else "D")
         self.spool = Spool(len(self), self.shape, self._lossless)
         self.survey = Survey(np.asarray(self._selected["subcarrier"]))
@@ -251,7 +261,8 @@ class Draws:
             raise InputError(
                 f"{self._source} is all zeros; check channel.variable and the selection"
             )
-        self.present, self.zero_share = np.concatenate(present), self.survey.zero_share
+        self.present = np.concatenate(present)
+        self.zero_share = self.survey.zero_share
         means = (total > 0) * 1.0 if self._per_user else total / len(self)
         self.power = 1.0 if self._per_user else float(means.mean())
         self.gains = means / self.power
@@ -263,7 +274,8 @@ class Draws:
         return self.spool.take(numbers) if self.spool.usable else self._raw(numbers)
 
     def take(self, numbers: np.ndarray, dtype: str = "complex128") -> np.ndarray:
-        block, scale = self.unscaled(numbers), self.user_scales
+        block = self.unscaled(numbers)
+        scale = self.user_scales
         if scale is None:
             scale = _scales(self._powers(block.astype(complex, copy=False)).mean(1))
         scale = scale.reshape(-1, *[1] * len(self.lengths), self.size.users, 1, 1)

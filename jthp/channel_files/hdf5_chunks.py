@@ -13,7 +13,8 @@ from jthp.channel_files.stored import Slices
 _THREADS = 4
 _CHUNK_BYTES = range(2**16, 2**25)
 """Smaller chunks are not worth a thread, and several larger ones would take too much memory."""
-_DEFLATE, _SHUFFLE = h5py.h5z.FILTER_DEFLATE, h5py.h5z.FILTER_SHUFFLE
+_DEFLATE = h5py.h5z.FILTER_DEFLATE
+_SHUFFLE = h5py.h5z.FILTER_SHUFFLE
 
 
 def _is_plain_gzip(dataset: h5py.Dataset) -> bool:
@@ -29,8 +30,10 @@ def _is_plain_gzip(dataset: h5py.Dataset) -> bool:
 
 def _unpacked(dataset: h5py.Dataset, corner: tuple[int, ...]) -> np.ndarray | None:
     """A chunk's values, or None if it is missing, damaged or not filtered like the others."""
-    dtype, shape = dataset.dtype, dataset.chunks
-    size, unpacker = math.prod(shape) * dtype.itemsize, zlib_ng.decompressobj()
+    dtype = dataset.dtype
+    shape = dataset.chunks
+    size = math.prod(shape) * dtype.itemsize
+    unpacker = zlib_ng.decompressobj()
     try:
         skipped, packed = dataset.id.read_direct_chunk(corner)
         raw = np.frombuffer(unpacker.decompress(packed, size + 1), np.uint8)
@@ -47,14 +50,16 @@ def read(dataset: h5py.Dataset, slices: Slices) -> np.ndarray:
     if not _is_plain_gzip(dataset):
         return np.asarray(dataset[slices])
     bounds = [each.indices(n)[:2] for each, n in zip(slices, dataset.shape, strict=True)]
-    (starts, stops), chunk = np.transpose(bounds), np.array(dataset.chunks)
+    (starts, stops) = np.transpose(bounds)
+    chunk = np.array(dataset.chunks)
     corners = list(itertools.product(*map(range, starts - starts % chunk, stops, chunk)))
     if len(corners) < 2:
         return np.asarray(dataset[slices])
     block = np.empty(stops - starts, dataset.dtype)
 
     def place(corner: tuple[int, ...]) -> None:
-        first, end = np.maximum(corner, starts), np.minimum(corner + chunk, stops)
+        first = np.maximum(corner, starts)
+        end = np.minimum(corner + chunk, stops)
 
         def part(origin: np.ndarray | tuple[int, ...] | int) -> Slices:
             return tuple(map(slice, first - origin, end - origin))

@@ -23,7 +23,8 @@ class _Reopened(io.RawIOBase):
     """
 
     def __init__(self, path: Path) -> None:
-        self._path, self._place = path.resolve(), 0
+        self._path = path.resolve()
+        self._place = 0
 
     def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
         self._place = offset + (0, self._place, self._path.stat().st_size if whence else 0)[whence]
@@ -60,7 +61,9 @@ def _numeric(dataset: h5py.Dataset) -> Stored:
 
 class _Walk:
     def __init__(self, file: h5py.File, matlab: bool) -> None:
-        self._file, self._matlab, self._budget = file, matlab, Budget()
+        self._file = file
+        self._matlab = matlab
+        self._budget = Budget()
 
     def arrays(self, node: h5py.HLObject, depth: int = 0) -> dict[str, Stored]:
         self._budget.spend(depth)
@@ -97,7 +100,8 @@ class _Walk:
 
     def _octave(self, variable: h5py.Group, depth: int) -> dict[str, Stored]:
         """A variable that Octave wrote. Its datasets also keep their own names and axes."""
-        kind, value = variable["type"][()].decode(), variable["value"]
+        kind = variable["type"][()].decode()
+        value = variable["value"]
         if not isinstance(variable.get("value", getlink=True), h5py.HardLink):
             return {}
         if kind == "cell" and isinstance(value, h5py.Group):

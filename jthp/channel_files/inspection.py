@@ -19,10 +19,13 @@ _OTHER = re.compile(
 
 def _choices(arrays: dict[str, Stored]) -> list[tuple[dict[str, str], Stored]]:
     """What clearly is a channel: by its name, or else by being complex or all that there is."""
-    names, by_name, by_type = principal(arrays), [], []
+    names = principal(arrays)
+    by_name = []
+    by_type = []
     twins = {name: imaginary_twin(name, names) for name in names if not arrays[name].is_complex}
     for name in (name for name in names if name not in twins.values()):
-        array, twin = arrays[name].assembled or arrays[name], twins.get(name)
+        array = arrays[name].assembled or arrays[name]
+        twin = twins.get(name)
         choice = {"real": name, "imag": twin} if twin else {"variable": name} if name else {}
         last = re.split(r"[./]", name)[-1]
         if (sum(n > 1 for n in array.shape) < 2 and name and not array.ragged) or _OTHER.match(
@@ -57,7 +60,8 @@ def describe(path: Path) -> str:
     arrays = open_arrays(files[0] if files else path, [])
     holder = f"The first of {len(files):,} files, {files[0].name}," if files else path.name
     lines = [f"# {printable(holder)} holds:", *_listing(arrays), "", "[channel]"]
-    table, choices = {"model": "file", "path": os.path.abspath(path)}, _choices(arrays)
+    table = {"model": "file", "path": os.path.abspath(path)}
+    choices = _choices(arrays)
     if len(choices) == 1 and not choices[0][1].ragged:
         names, array = choices[0]
         shape = (len(files),) * bool(files) + array.shape if files else array.shape

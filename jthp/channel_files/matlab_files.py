@@ -52,7 +52,8 @@ def open_mat(path: Path, wanted: list[str]) -> dict[str, Stored]:
     for name in names:
         check_loadable(name, listed[name] or ())
     arrays: dict[str, Stored] = {}
-    budget, loaded = Budget(), scipy.io.loadmat(path, variable_names=names)
+    budget = Budget()
+    loaded = scipy.io.loadmat(path, variable_names=names)
     for name in names:
         other = {"": Stored.other("strings, tables or other objects of MATLAB")}
         arrays |= prefixed(name, _arrays(loaded[name], budget, 0) if name in loaded else other)

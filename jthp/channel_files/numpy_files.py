@@ -31,7 +31,8 @@ def _read(
     rows = max(1, _MAPPED_BYTES // stride)
     blocks = []
     for start in range(slices[0].start, slices[0].stop, rows):
-        at, count = offset + start * stride, min(rows, slices[0].stop - start)
+        at = offset + start * stride
+        count = min(rows, slices[0].stop - start)
         if stride > _MAPPED_BYTES:
             blocks.append(_read(path, at, shape[1:], dtype, slices[1:])[None])
         else:

@@ -27,7 +27,8 @@ def _array(kind: str, body: str) -> np.ndarray:
 
 
 def open_octave(path: Path, text: str) -> dict[str, Stored]:
-    parts, arrays = MARK.split(text)[1:], {}
+    parts = MARK.split(text)[1:]
+    arrays = {}
     for name, kind, body in zip(parts[::3], parts[1::3], parts[2::3], strict=True):
         if re.search("struct|cell|object|class", kind):
             raise InputError(

@@ -18,12 +18,17 @@ class Pool:
     Users keep their differences in power, unless each is normalised.
     """
 
-    endless, in_runs, neighbours, units, zero_share = True, False, (), _GROUPS, 0.0
+    endless = True
+    in_runs = False
+    neighbours = ()
+    units = _GROUPS
+    zero_share = 0.0
 
     def __init__(self, settings: File, passed: np.ndarray | None, kept: tuple[str, ...]) -> None:
         assert settings.pick is not None
         self.users = Draws(settings, passed, kept, by_user=True)
-        self._per_user, self.lengths = settings.normalize == "user", self.users.lengths
+        self._per_user = settings.normalize == "user"
+        self.lengths = self.users.lengths
         self.size = self.users.size._replace(users=settings.pick)
         self.shape = (*self.users.shape[:-3], settings.pick, *self.users.shape[-2:])
         self.gains = np.ones(settings.pick)
@@ -34,7 +39,8 @@ class Pool:
     def scan(self, report: Callable[[float], None] = lambda share: None) -> None:
         self.users.scan(report)
         present = self.users.present[self.users.by_draw]
-        self.counts, self.checksum = present.sum(1), self.users.checksum
+        self.counts = present.sum(1)
+        self.checksum = self.users.checksum
         """For each of the file's draws, how many users are not zero."""
         if (fewest := self.counts.min()) < self.size.users:
             raise InputError(

@@ -30,7 +30,8 @@ def _named(arrays: dict[str, Stored], key: str, name: str | None, path: Path) ->
         )
     wanted = choices[0] if name is None else name.removeprefix("/").replace("{:}", "")
     ragged = (each for each in choices if re.sub(r"[{(]k[})]", "", each) == wanted)
-    found, given = arrays.get(wanted) or arrays.get(next(ragged, wanted)), printable(wanted)
+    found = arrays.get(wanted) or arrays.get(next(ragged, wanted))
+    given = printable(wanted)
     if found is None:
         fix = f"it holds one array, so remove {key}" if "" in arrays else suggest(name, choices)
         raise InputError(f'channel.{key} = "{given}": not in {path.name}; {fix}')
@@ -52,7 +53,8 @@ def _at(path: Path, key: str, name: str | None, axes: tuple[str, ...]) -> Stored
     """The array called `name` in a file or in several. A part may be a file of its own."""
     folder = path if path.is_dir() else path.parent
     if name and key != "variable" and Path(name).suffix and (folder / name).is_file():
-        path, name = folder / name, None
+        path = folder / name
+        name = None
     opened = partial(_in_file, key=key, name=name, with_parts="part" in axes)
     files = patterns.members(path)
     return patterns.stack(files, opened, axes[:1] == ("part",)) if files else opened(path)
@@ -61,10 +63,12 @@ def _at(path: Path, key: str, name: str | None, axes: tuple[str, ...]) -> Stored
 def _from_file(settings: File) -> Stored:
     if settings.path is None:
         raise InputError("channel.path is missing; name the file that holds the channel")
-    path, axes = Path(settings.path), settings.axes or ()
+    path = Path(settings.path)
+    axes = settings.axes or ()
     if settings.real is None:
         return _at(path, "variable", settings.variable, axes)
-    real, imag = _at(path, "real", settings.real, axes), _at(path, "imag", settings.imag, axes)
+    real = _at(path, "real", settings.real, axes)
+    imag = _at(path, "imag", settings.imag, axes)
     if real.shape != imag.shape or real.is_complex or imag.is_complex:
         raise InputError(
             f"channel.real and channel.imag must name real arrays of one shape, not "
@@ -93,7 +97,8 @@ def _reshaped(array: Stored, shape: tuple[int, ...], settings: File, source: str
     with reading(source):
         whole = np.asarray(array.read(tuple(slice(0, n) for n in array.shape)))
     reshaped = Stored.of(whole.reshape(shape, order="C" if settings.order == "row-major" else "F"))
-    notes, warnings = array.notes, array.warnings
+    notes = array.notes
+    warnings = array.warnings
     if "order" not in settings.model_fields_set:
         remark = (
             "The array was reshaped row by row, as in NumPy. If MATLAB or Octave flattened it, set "

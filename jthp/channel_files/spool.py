@@ -21,7 +21,9 @@ class Spool:
     """A copy of the draws: in memory if it is small, and else in a temporary file with no name."""
 
     def __init__(self, count: int, shape: tuple[int, ...], dtype: np.dtype) -> None:
-        self._shape, self._dtype, self._count = shape, dtype, 0
+        self._shape = shape
+        self._dtype = dtype
+        self._count = 0
         self._bytes = math.prod(shape) * dtype.itemsize
         self._array: np.ndarray | None = None
         self._file: IO[bytes] | None = None

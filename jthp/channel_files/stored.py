@@ -12,7 +12,8 @@ from jthp import limits
 from jthp.errors import InputError
 
 Slices = tuple[slice, ...]
-_SKIPPED_VALUES, _READ_VALUES = 2**18, 2**23
+_SKIPPED_VALUES = 2**18
+_READ_VALUES = 2**23
 
 
 @dataclass(frozen=True)
@@ -107,7 +108,8 @@ class Stored:
             long = (v for v, length in zip(values or (), self.shape, strict=False) if length != 1)
             return values and tuple(next(long) if length != 1 else other for length in shape)
 
-        chunks, axes = kept(self.chunks, 1), kept(self.axes, None)
+        chunks = kept(self.chunks, 1)
+        axes = kept(self.axes, None)
         return replace(self, shape=shape, read=read, chunks=chunks, axes=axes)
 
 

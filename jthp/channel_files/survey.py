@@ -20,7 +20,9 @@ class Survey:
         """Begin a survey. `subcarriers` has the file's own number for each selected one."""
         self.subcarriers = subcarriers
         self._power, self._seen = np.zeros((2, len(subcarriers)))
-        self._least, self._sum, self._values = np.full(2, np.inf), 0j, 0
+        self._least = np.full(2, np.inf)
+        self._sum = 0j
+        self._values = 0
         self._draws = self._with_zero = 0
 
     def add(self, block: np.ndarray, powers: np.ndarray, subcarriers: np.ndarray) -> None:
@@ -32,7 +34,8 @@ class Survey:
         self._with_zero += int((powers == 0).any((1, 2)).sum())
         if self._least.max() >= 0:  # once both parts have been negative, there is no offset
             self._least = np.minimum(self._least, [block.real.min(), block.imag.min()])
-            self._sum, self._values = self._sum + block.sum(), self._values + block.size
+            self._sum = self._sum + block.sum()
+            self._values = self._values + block.size
 
     @property
     def zero_share(self) -> float:

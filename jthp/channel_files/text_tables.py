@@ -147,7 +147,8 @@ def _doubts(table: _Table, values: np.ndarray) -> Iterator[str]:
     lines |= {f"column {index + 1}": np.s_[:, k] for k, index in enumerate(table.columns)}
     fractions = np.isfinite(values).all() and np.any(values != values.real.round())
     for name, line in lines.items():
-        own, distinct = values[line].real, set(values[line].real)
+        own = values[line].real
+        distinct = set(values[line].real)
         if not real[line].all() or len(own) < 2 or distinct in ({0}, {1}):
             continue
         shown = f"{table.path}: {name} ({printable(', '.join(cells[line][:3]), 60)}, …)"
@@ -192,7 +193,8 @@ def _named_forms(table: _Table, values: np.ndarray) -> tuple[Stored | None, dict
     names = [table.header[index] for index in table.columns]
     if len(names) == 1:
         return _by_index(table, values[:, 0]) if table.labels[1:] else None, {}
-    paired, half = None, len(names) // 2
+    paired = None
+    half = len(names) // 2
     for re_, im in (
         (np.s_[::2], np.s_[1::2]),
         (np.s_[:half], np.s_[half:]),

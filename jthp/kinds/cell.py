@@ -9,17 +9,19 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jthp.blocks import downlink, timeline, tracker_building, uplink
-from jthp.blocks.channels import Channel
+from jthp.blocks import downlink, uplink
+from jthp.blocks.channels.channel import Channel
+from jthp.blocks.channels.setup import ChannelSetup, set_up_channel
 from jthp.blocks.context import Context
 from jthp.blocks.downlink import Downlink, Propagation
-from jthp.blocks.estimates import Estimate, TrackedEstimate
 from jthp.blocks.precoders.building import build
 from jthp.blocks.precoders.interface import Csi, Precoding, Signal
-from jthp.blocks.precoders.service import Service
-from jthp.blocks.sources import Source, open_source
+from jthp.blocks.precoders.setup import PrecoderSetup
+from jthp.blocks.scoring import timeline
 from jthp.blocks.symbols import Signalling
-from jthp.blocks.traffic import ActiveUsers, Traffic
+from jthp.blocks.trackers import building as tracker_building
+from jthp.blocks.trackers.estimates import EstimateState, TrackedEstimate
+from jthp.blocks.traffic.users import ActiveUsers, Traffic
 from jthp.blocks.uplink import Uplink
 from jthp.kinds import tracking
 from jthp.runner.plan import SHARED, Metric, Plan, Sample, Samples, Trial
@@ -58,7 +60,7 @@ METRICS = {
 class CellState(NamedTuple):
     channel: Any
     active: ActiveUsers
-    estimates: dict[str, Estimate]
+    estimates: dict[str, EstimateState]
     memories: dict[str, Any]
 
 
@@ -85,7 +87,8 @@ class CellTrial(Trial):
         return replace(prior, noise=self.uplink_noise)
 
     def _uplink(self, key: Array, state: CellState, amplitude: Array) -> CellState:
-        sending, noise = amplitude * state.active.places(), jnp.asarray(self.uplink_noise)
+        sending = amplitude * state.active.places()
+        noise = jnp.asarray(self.uplink_noise)
 
         def step(state: CellState, n: Array) -> tuple[CellState, None]:
             ageing_key, data_key = random.streams(random.fold_in(key, n), 2)
@@ -102,25 +105,23 @@ class CellTrial(Trial):
         return long_scan(step, state, self.steps)[0]
 
     def _csi(self, key: Array, unit: Planar, error: ArrayLike, state: CellState) -> Csi:
-        active, amplitude = state.active, self.channel.amplitude(state.channel)
-        h, users = (
-            active.arranged(unit * amplitude[:, None]),
-            {"present": active.present, "places": active.order},
-        )
+        active = state.active
+        amplitude = self.channel.amplitude(state.channel)
+        h = active.arranged(unit * amplitude[:, None])
+        users = {"present": active.present, "places": active.order}
         return self.downlink.csi(key, h, active.in_order(amplitude), error, **users)
 
     def _propagate(
         self, key: Array, state: CellState, signals: dict[str, Signal]
     ) -> tuple[Any, dict[str, Propagation]]:
         """The channel after the downlink, and what each scheme's signal met."""
-        active, length = state.active, self.downlink.signalling.symbols
+        active = state.active
+        length = self.downlink.signalling.symbols
         h = self.channel.matrix(state.channel)
         if self.pause is None:
             return state.channel, dict.fromkeys(signals, Propagation(active.arranged(h)))
-        sent, count = (
-            {label: signal.x.T for label, signal in signals.items()},
-            min(length, _SNAPSHOTS),
-        )
+        sent = {label: signal.x.T for label, signal in signals.items()}
+        count = min(length, _SNAPSHOTS)
         slots = np.full(length, count)
         slots[((np.arange(count) + 0.5) * length / count).astype(int)] = np.arange(count)
 
@@ -146,11 +147,13 @@ class CellTrial(Trial):
         frame_keys = random.streams(random.fold_in(key, frame), 7)
         traffic_key, arrival_key, pilot_key, up_key, block_key, down_key, design_key = frame_keys
         active, change = self.traffic.step(traffic_key, state.active, frame)
-        channel, new = state.channel, None
+        channel = state.channel
+        new = None
         if self.traffic.most_coming:
             new = active.places(change.came_at, change.coming)
             channel = self.channel.admit(arrival_key, channel, new)
-        prior, amplitude = self._pilots(pilot_key, channel), self.channel.amplitude(channel)
+        prior = self._pilots(pilot_key, channel)
+        amplitude = self.channel.amplitude(channel)
         estimates = {
             label: scheme.begin_frame(
                 state.estimates[label], prior, new, self.traffic, active, change
@@ -161,20 +164,17 @@ class CellTrial(Trial):
             up_key, CellState(channel, active, estimates, dict(state.memories)), amplitude
         )
 
-        block, h = (
-            self.downlink.block(block_key, self.traffic.places),
-            self.channel.unit(state.channel),
-        )
-        signals, samples = {}, {SHARED: {"users": Sample(active.users)}}
+        block = self.downlink.block(block_key, self.traffic.places)
+        h = self.channel.unit(state.channel)
+        signals = {}
+        samples = {SHARED: {"users": Sample(active.users)}}
         for label, scheme in self.schemes.items():
             unit = scheme.tracker.csi(state.estimates[label].state, h)
             squared = (h - unit).power().mean(1).sum(where=active.places())
             sane = squared < tracking.RUNAWAY * (1 + self.uplink_noise)
             squared = jnp.where(sane, squared, tracking.RUNAWAY)
-            unit, error = (
-                select(sane, unit, unit.map(jnp.zeros_like)),
-                squared / jnp.maximum(active.users, 1),
-            )
+            unit = select(sane, unit, unit.map(jnp.zeros_like))
+            error = squared / jnp.maximum(active.users, 1)
             csi = self._csi(design_key, unit, error, state)
             factors, samples[label] = scheme.factors(state.estimates[label], csi.h, active, sane)
             csi = replace(
@@ -228,34 +228,32 @@ class CellTrial(Trial):
         return jax.vmap(at_level)(jnp.asarray(self.noise))
 
 
-def _setting(point: Cell, source: Source, noise: float, pilot_noise: float) -> theory.Setting:
+def _setting(point: Cell, source: ChannelSetup, noise: float, pilot_noise: float) -> theory.Setting:
     """The setting behind the stability limits and rules, which are for the users at the start."""
     users, antennas, _ = source.size
-    rho, gains = np.broadcast_to(source.rho, users), source.gains[:users]
-    error, kurtosis = (
-        theory.pilot_error(rho, gains / pilot_noise),
-        uplink.kurtosis(point.uplink_modulation),
-    )
+    rho = np.broadcast_to(source.rho, users)
+    gains = source.gains[:users]
+    error = theory.pilot_error(rho, gains / pilot_noise)
+    kurtosis = uplink.kurtosis(point.uplink_modulation)
     return theory.Setting(rho, gains, noise, error, kurtosis, antennas)
 
 
 def plan(point: Cell, context: Context) -> Plan:
-    source = open_source(point, context, ("time",), point.traffic, point.frames)
+    source = set_up_channel(point, context, ("time",), point.traffic, point.frames)
     source.need_steps(
         point.frames * (point.steps + point.symbols * point.downlink_ageing), "frames"
     )
-    size, streams = source.size, (1,) * source.places
+    size = source.size
+    streams = (1,) * source.places
     pilot_snr_db = point.uplink_snr_db if point.pilot_snr_db is None else point.pilot_snr_db
     uplink_noise, pilot_noise = (
         10 ** (-db / 10) / source.power for db in (point.uplink_snr_db, pilot_snr_db)
     )
     setting = _setting(point, source, uplink_noise, pilot_noise)
     trackers = tracker_building.build_schemes(source, setting)
-    service = Service(source, streams, point.frames, point.traffic.counts(size, point.frames))
-    precoder, frames = (
-        build(point.precoding, ("precoder",), service),
-        np.arange(1, point.frames + 1),
-    )
+    setup = PrecoderSetup(source, streams, point.frames, point.traffic.counts(size, point.frames))
+    precoder = build(point.precoding, ("precoder",), setup)
+    frames = np.arange(1, point.frames + 1)
     sending = Signalling(constellations.get(point.uplink_modulation), 1, integrated=False)
     trial = CellTrial(
         schemes={

@@ -8,16 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jthp.blocks import downlink, timeline
-from jthp.blocks.channels import Channel
+from jthp.blocks import downlink
+from jthp.blocks.channels.channel import Channel
+from jthp.blocks.channels.setup import set_up_channel
 from jthp.blocks.context import Context
 from jthp.blocks.downlink import Downlink
 from jthp.blocks.precoders.building import build_schemes
 from jthp.blocks.precoders.interface import Csi
-from jthp.blocks.precoders.service import Service
-from jthp.blocks.sources import open_source
-from jthp.blocks.traffic import ActiveUsers, Traffic
-from jthp.blocks.updating import Updater, UpdateState
+from jthp.blocks.precoders.setup import PrecoderSetup
+from jthp.blocks.scoring import timeline
+from jthp.blocks.traffic.updating import Updater, UpdateState
+from jthp.blocks.traffic.users import ActiveUsers, Traffic
 from jthp.runner.plan import SHARED, Metric, Plan, Sample, Samples, Trial
 from jthp.scenario.churn import Churn
 from jthp.theory import rates
@@ -56,7 +57,8 @@ class ChurnTrial(Trial):
     """The labels that get Fang's closed form."""
 
     def _csi(self, key: Array, state: ChurnState) -> Csi:
-        channel, active = self.channel, state.active
+        channel = self.channel
+        active = state.active
         estimate = active.arranged(channel.estimate(state.channel, state.error))
         amplitude = active.in_order(channel.amplitude(state.channel))
         users = {"present": active.present, "places": active.order}
@@ -76,7 +78,8 @@ class ChurnTrial(Trial):
         keys = random.streams(random.fold_in(key, slot), 6)
         ageing_key, traffic_key, arrival_key, error_key, block_key, design_key = keys
         active, change = self.traffic.step(traffic_key, state.active, slot)
-        channel, error = self.channel.step(ageing_key, state.channel), state.error
+        channel = self.channel.step(ageing_key, state.channel)
+        error = state.error
         if self.traffic.most_coming:
             new = active.places(change.came_at, change.coming)
             channel = self.channel.admit(arrival_key, channel, new)
@@ -107,7 +110,8 @@ class ChurnTrial(Trial):
 
     def __call__(self, key: Array, draw: Array | None) -> Samples:
         channel_key, error_key, slots_key = random.streams(key, 3)
-        channel, active = self.channel.init(channel_key, draw), self.traffic.init()
+        channel = self.channel.init(channel_key, draw)
+        active = self.traffic.init()
         state = ChurnState(channel, self.channel.draw_error(error_key, channel), active, {}, {})
         csi = self._csi(slots_key, state)
         for label, updater in self.schemes.items():
@@ -124,11 +128,12 @@ class ChurnTrial(Trial):
 
 
 def plan(point: Churn, context: Context) -> Plan:
-    source = open_source(point, context, ("time",), point.traffic, point.slots)
+    source = set_up_channel(point, context, ("time",), point.traffic, point.slots)
     source.need_steps(point.slots, "slots")
-    size, counts = source.size, point.traffic.counts(source.size, point.slots)
+    size = source.size
+    counts = point.traffic.counts(source.size, point.slots)
     streams = point.streams_of(size._replace(users=source.places))
-    precoders = build_schemes(Service(source, streams, point.slots, counts))
+    precoders = build_schemes(PrecoderSetup(source, streams, point.slots, counts))
     trial = ChurnTrial(
         schemes={
             label: Updater.of(precoders[label], scheme, point.slots)

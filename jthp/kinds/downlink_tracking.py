@@ -12,12 +12,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jthp.blocks.channels.setup import set_up_channel
 from jthp.blocks.context import Context
 from jthp.blocks.downlink import streams_in_use
 from jthp.blocks.precoders.building import build
 from jthp.blocks.precoders.interface import Csi, Precoding
-from jthp.blocks.precoders.service import Service
-from jthp.blocks.sources import open_source
+from jthp.blocks.precoders.setup import PrecoderSetup
 from jthp.blocks.symbols import Block
 from jthp.kinds import tracking
 from jthp.kinds.tracking import Errors, Frame, TrackingTrial
@@ -61,8 +61,10 @@ class DownlinkTrial(TrackingTrial):
         return jnp.max(self._per_user(label).loads(power, self.kurtosis))
 
     def begin(self, key: Array, channel: Any, prior: Prior, noise: Array) -> Frame:
-        (users, antennas), amplitude = prior.estimate.shape, jnp.asarray(self.amplitude)
-        estimate, constellation = split(prior.estimate), self.signalling.constellation
+        (users, antennas) = prior.estimate.shape
+        amplitude = jnp.asarray(self.amplitude)
+        estimate = split(prior.estimate)
+        constellation = self.signalling.constellation
         csi = Csi.of(
             key, estimate * amplitude[:, None], amplitude, prior.error, constellation, (1,) * users
         )
@@ -94,14 +96,16 @@ class DownlinkTrial(TrackingTrial):
             gain = (h * beams.T).sum(1)
             clean = (h @ (beams @ split(block.symbols[:, 0])))[:, None]
             disturbance = random.normal(noise_key, (users, 1)) * deviation[:, None]
-            learnt, errors = {}, {}
+            learnt = {}
+            errors = {}
             for label, tracker in trackers.items():
                 known = tracker.estimate(states[label])[:, 0]
                 decided, wrong = self._detect(block, known, clean, disturbance, deviation, served)
                 taught = constellation.modulate(block.sent if self.known else decided)
                 learn = jax.vmap(lambda tracker, *inputs: tracker.step(*inputs))
                 learnt[label] = learn(tracker, states[label], (clean + disturbance).join(), taught)
-                squared, rate = (gain - tracker.estimate(learnt[label])[:, 0, 0]).power(), None
+                squared = (gain - tracker.estimate(learnt[label])[:, 0, 0]).power()
+                rate = None
                 if self.signalling.rated:
                     rate = served * _rate(block, known, h @ beams, clean, disturbance, deviation)
                 errors[label] = Errors(squared, *wrong, rate)
@@ -132,8 +136,8 @@ class DownlinkTrial(TrackingTrial):
 
 
 def plan(point: DownlinkTracking, context: Context) -> Plan:
-    source = open_source(point, context, ("time",))
-    service = Service(source, (1,) * source.size.users, linear=True)
-    precoder = build(point.precoding, ("precoder",), service)
+    source = set_up_channel(point, context, ("time",))
+    setup = PrecoderSetup(source, (1,) * source.size.users, linear=True)
+    precoder = build(point.precoding, ("precoder",), setup)
     own = {"antennas": source.size.antennas, "hardened": point.is_matched}
     return tracking.plan(point, source, DownlinkTrial, precoder=precoder, **own)  # type: ignore[arg-type]

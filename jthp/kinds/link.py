@@ -7,14 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jthp.blocks import coding, downlink
+from jthp.blocks import downlink
+from jthp.blocks.channels.setup import set_up_channel
 from jthp.blocks.context import Context
 from jthp.blocks.downlink import Downlink, Propagation
 from jthp.blocks.precoders.building import build_schemes
 from jthp.blocks.precoders.interface import Precoding
-from jthp.blocks.precoders.service import Service
-from jthp.blocks.snapshots import Snapshots, View, snapshots
-from jthp.blocks.sources import open_source
+from jthp.blocks.precoders.setup import PrecoderSetup
+from jthp.blocks.scoring import coding
+from jthp.blocks.shortcuts.snapshots import Snapshots, View, snapshots
 from jthp.runner.plan import SHARED, Metric, Plan, Sample, Samples, Trial
 from jthp.scenario.link import Link
 from jthp_kernels import random
@@ -48,11 +49,10 @@ class LinkTrial(Trial):
 
     def __call__(self, key: Array, draw: Array | None) -> Samples:
         channel_key, block_key = random.streams(key, 2)
-        channel, streams = self.snapshots.channel, self.downlink.streams
-        views, exact = (
-            self.snapshots.take(channel_key, draw, self.downlink),
-            channel.estimator is None,
-        )
+        channel = self.snapshots.channel
+        streams = self.downlink.streams
+        views = self.snapshots.take(channel_key, draw, self.downlink)
+        exact = channel.estimator is None
         block = self.downlink.block(block_key, len(streams) * channel.rx)
         seen = {
             label: views.spanned() if scheme.in_span else views.whole()
@@ -85,9 +85,9 @@ class LinkTrial(Trial):
 
 
 def plan(point: Link, context: Context) -> Plan:
-    source = open_source(point, context)
+    source = set_up_channel(point, context)
     streams = point.streams_of(source.size)
-    schemes = build_schemes(Service(source, streams))
+    schemes = build_schemes(PrecoderSetup(source, streams))
     taken = snapshots(point, source, schemes.values())
     padded = streams + streams[:1] * (np.size(taken.channel.amplitudes) - len(streams))
     trial = LinkTrial(

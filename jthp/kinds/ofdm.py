@@ -9,15 +9,16 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jthp.blocks import coding, downlink, timeline, zf_distance
-from jthp.blocks.band import over_band
-from jthp.blocks.channels import Channel
+from jthp.blocks import downlink
+from jthp.blocks.channels.channel import Channel
+from jthp.blocks.channels.setup import set_up_channel
+from jthp.blocks.channels.wideband import over_band
 from jthp.blocks.context import Context
 from jthp.blocks.downlink import Downlink, Propagation
 from jthp.blocks.precoders.building import build_schemes
 from jthp.blocks.precoders.interface import Band, Csi, Precoding, Signal
-from jthp.blocks.precoders.service import Service
-from jthp.blocks.sources import open_source
+from jthp.blocks.precoders.setup import PrecoderSetup
+from jthp.blocks.scoring import coding, timeline, zf_distance
 from jthp.runner.plan import SHARED, Plan, Sample, Samples, Trial
 from jthp.scenario.ofdm import Ofdm
 from jthp_kernels import random
@@ -57,7 +58,8 @@ class OfdmTrial(Trial):
     def _observed(self, key: Array, state: Any, number: Array | int) -> tuple[Csi, Planar]:
         """A block's estimate and its true channel, on each used subcarrier."""
         error_key, design_key = random.streams(key, 2)
-        channel, amplitude = self.channel, self.channel.amplitude(state)
+        channel = self.channel
+        amplitude = self.channel.amplitude(state)
         estimate = channel.unit_estimate(state, channel.draw_error(error_key, state))
         known, h = (
             self.band.spectrum(unit) * amplitude[:, None]
@@ -73,7 +75,8 @@ class OfdmTrial(Trial):
         return signal.waveform or self.band.grid.modulate(x[..., 0].T)
 
     def _through_taps(self, signal: Signal, before: Planar, state: Any, h: Planar) -> Propagation:
-        grid, taps = self.band.grid, self.band.as_taps(self.channel.matrix(state))
+        grid = self.band.grid
+        taps = self.band.as_taps(self.channel.matrix(state))
         assert taps is not None
         y = grid.propagate(taps, self.band.delays or (), before, self._waveform(signal))
         received = grid.demodulate(y).T[..., None]
@@ -120,7 +123,8 @@ class OfdmTrial(Trial):
 
         def start(scheme: Precoding, noise: Array) -> SchemeState:
             """The first state. Where samples are sent, a block of other symbols goes before."""
-            csi, waveform = replace(first, noise_variance=noise), None
+            csi = replace(first, noise_variance=noise)
+            waveform = None
             if self.band.sends_samples:
                 before = self.downlink.block(before_key, h.shape[1], h.shape[:1])
                 waveform = self._waveform(scheme.send(csi, before.symbols)[0])
@@ -141,12 +145,12 @@ class OfdmTrial(Trial):
 
 
 def plan(point: Ofdm, context: Context) -> Plan:
-    source, band, blocks = over_band(point, open_source(point, context, ("time", "subcarrier")))
+    source, band, blocks = over_band(point, set_up_channel(point, context, ("time", "subcarrier")))
     streams = point.streams_of(source.size)
-    service = Service(source, streams, blocks, band=band)
+    setup = PrecoderSetup(source, streams, blocks, band=band)
     schemes = {
-        label: service.shared(label, scheme, point.schemes[label].share)
-        for label, scheme in build_schemes(service).items()
+        label: setup.shared(label, scheme, point.schemes[label].share)
+        for label, scheme in build_schemes(setup).items()
     }
     window = timeline.window_mask(np.arange(blocks), point.window or (0, blocks - 1))
     trial = OfdmTrial(

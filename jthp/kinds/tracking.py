@@ -10,10 +10,12 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jthp.blocks import downlink, timeline, tracker_building, uplink
-from jthp.blocks.channels import Channel
-from jthp.blocks.sources import Source
+from jthp.blocks import downlink, uplink
+from jthp.blocks.channels.channel import Channel
+from jthp.blocks.channels.setup import ChannelSetup
+from jthp.blocks.scoring import timeline
 from jthp.blocks.symbols import ACHIEVABLE_RATE, BER, SER, Signalling
+from jthp.blocks.trackers import building as tracker_building
 from jthp.errors import InputError
 from jthp.runner.plan import SHARED, Metric, Plan, Sample, Samples, Trial
 from jthp.scenario import tracking as settings
@@ -141,7 +143,8 @@ class TrackingTrial(Trial):
         self, label: str, errors: Errors, users: Array, ceiling: Array
     ) -> dict[str, Sample]:
         """The samples of errors `[frames, steps, users or 1]`. `users` counts those scored."""
-        users, bits = users[:, None], self.signalling.constellation.bits
+        users = users[:, None]
+        bits = self.signalling.constellation.bits
         sane = errors.squared < ceiling
         totals = {
             "mse": (jnp.where(sane, errors.squared, ceiling), users),
@@ -193,7 +196,7 @@ class TrackingTrial(Trial):
         return jax.vmap(at_level)(jnp.asarray(self.noise))
 
 
-def _steps(point: settings.Tracking, source: Source) -> int:
+def _steps(point: settings.Tracking, source: ChannelSetup) -> int:
     steps = point.steps or settings.DEFAULT_STEPS
     if times := source.times:
         most = (times - 1) // point.frames - point.pilot_ageing * source.size.users
@@ -209,13 +212,14 @@ def _steps(point: settings.Tracking, source: Source) -> int:
 
 def plan(
     point: settings.UplinkTracking | settings.DownlinkTracking,
-    source: Source,
+    source: ChannelSetup,
     kind: type[TrackingTrial],
     powers_db: tuple[float, ...] = (0.0,),
     **own: Any,
 ) -> Plan:
     """Plan a point of either tracking kind. `own` has the fields that `kind` adds to the trial."""
-    users, steps = source.size.users, _steps(point, source)
+    users = source.size.users
+    steps = _steps(point, source)
     down = isinstance(point, settings.DownlinkTracking)
     power = source.gains * 10 ** (np.array(powers_db) / 10)
     noise = source.noise(users if down else 1)
@@ -225,7 +229,8 @@ def plan(
     pilot_snr = (
         power / (noise if pilot_noise is None else np.full_like(noise, pilot_noise))[:, None]
     )
-    rho, waited = np.broadcast_to(source.rho, users), np.arange(users)[::-1] * point.pilot_ageing
+    rho = np.broadcast_to(source.rho, users)
+    waited = np.arange(users)[::-1] * point.pilot_ageing
     shared = uplink.kurtosis(point.modulation), source.size.antennas, down
     levels = [
         theory.Setting(

@@ -6,8 +6,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from jthp.blocks.channels.setup import set_up_channel
 from jthp.blocks.context import Context
-from jthp.blocks.sources import open_source
 from jthp.blocks.uplink import Uplink
 from jthp.kinds import tracking
 from jthp.kinds.tracking import Errors, Frame, TrackingTrial
@@ -32,7 +32,8 @@ class UplinkTrial(TrackingTrial):
         ) -> tuple[dict, dict[str, Errors]]:
             h = self.channel.unit(channel)
             got = link.send(key, h, jnp.asarray(self.amplitude), noise)
-            learnt, errors = {}, {}
+            learnt = {}
+            errors = {}
             for label, tracker in self.schemes.items():
                 learnt[label], *wrong = link.learn(tracker, states[label], got, self.channel.ageing)
                 errors[label] = Errors(
@@ -46,5 +47,5 @@ class UplinkTrial(TrackingTrial):
 
 
 def plan(point: UplinkTracking, context: Context) -> Plan:
-    source = open_source(point, context, ("time",))
+    source = set_up_channel(point, context, ("time",))
     return tracking.plan(point, source, UplinkTrial, point.powers_db, detector=point.detector)

@@ -79,7 +79,8 @@ def assemble(
             if not (tally and tally.most_trials) and trials.any():
                 status[(slice(None),) * ("scheme" in dims) + point] = ABSENT[1]
 
-    variables, given = {}, [plans[0].metrics[name] for name in metrics]
+    variables = {}
+    given = [plans[0].metrics[name] for name in metrics]
     replaced = {metric.replaces for metric in given} - {metric.beside for metric in given}
     for name, metric in plans[0].metrics.items():
         if name in metrics:

@@ -39,10 +39,8 @@ def _about(scheme: xr.Dataset, zero_share: float) -> Iterator[str]:
         yield f"outage in {share('outage')} of the draws ({cause}), scored as guessing"
     if "tx_power" in scheme:
         sending = scheme["tx_power_status"] == "ok"
-        high, low = (
-            scheme["tx_power_low"].where(sending, 1).max(),
-            scheme["tx_power_high"].where(sending, 1).min(),
-        )
+        high = scheme["tx_power_low"].where(sending, 1).max()
+        low = scheme["tx_power_high"].where(sending, 1).min()
         if high > 1 + _POWER_TOLERANCE or low < 1 - _POWER_TOLERANCE:
             worst = scheme["tx_power"].where(sending, 1).values.ravel()
             yield f"spends {worst[np.argmax(abs(worst - 1))]:.2f} times the power budget"

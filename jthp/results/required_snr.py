@@ -23,7 +23,8 @@ def _crossing(snr: np.ndarray, rates: np.ndarray, target: float) -> tuple[float,
     falls = np.flatnonzero((rates[:-1] > target) & (rates[1:] <= target))
     if not len(falls):
         return None
-    before, logs = falls[0], np.log(np.maximum(rates, 1e-300) / target)
+    before = falls[0]
+    logs = np.log(np.maximum(rates, 1e-300) / target)
     fine = np.linspace(snr[before], snr[before + 1], 257)
     curved = np.interp(0, -PchipInterpolator(snr, logs)(fine), fine)
     straight = np.interp(0, -logs[before : before + 2], snr[before : before + 2])
@@ -35,18 +36,21 @@ def _of_curve(snr: np.ndarray, target: float, *parts: np.ndarray) -> tuple[Any, 
     usable = np.isin(parts[-1], (*VALUED, "no-errors"))
     if not usable.any():
         return np.nan, np.nan, np.nan, 0, parts[-1][0]
-    snr, (value, low, high, trials, status) = snr[usable], (part[usable] for part in parts)
+    snr = snr[usable]
+    (value, low, high, trials, status) = (part[usable] for part in parts)
     if value[0] <= target:
         return np.nan, np.nan, snr[0], trials[0], "below-range"
     if value.min() > target:
         return np.nan, snr[-1], np.nan, trials[-1], "not-reached"
     after = int(np.argmax(value <= target))
-    pair, seen = slice(after - 1, after + 1), value > 0
+    pair = slice(after - 1, after + 1)
+    seen = value > 0
     if not seen[after]:
         return snr[pair].mean(), *snr[pair], trials[pair].min(), "unreliable"
     middle, early, late = (_crossing(snr[seen], each[seen], target) for each in (value, low, high))
     assert middle is not None
-    first, last = early[0] if early else snr[0], late[0] if late else snr[-1]
+    first = early[0] if early else snr[0]
+    last = late[0] if late else snr[-1]
     doubts = [each for each in status[pair] if each != "ok"] + ["unreliable"] * (
         not early or not late
     )
@@ -76,7 +80,8 @@ def required_snr(results: xr.Dataset, given: Mapping[str, Any]) -> xr.Dataset:
         raise InputError("a curve needs at least two SNRs; run again with more in snr_db")
     results = results.sortby(axis)
     parts = [results[n].transpose(..., axis) for n in (name, *(f"{name}_{p}" for p in PARTS))]
-    like, arrays = parts[0].isel({axis: 0}, drop=True), [part.values for part in parts]
+    like = parts[0].isel({axis: 0}, drop=True)
+    arrays = [part.values for part in parts]
     found = [np.empty(like.shape, kind) for kind in (float, float, float, int, object)]
     for place in np.ndindex(like.shape):
         one = _of_curve(results[axis].values, target, *(array[place] for array in arrays))

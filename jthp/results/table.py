@@ -24,7 +24,8 @@ def _cell(
         return status
     if not trials:
         return f"{value:,.0f}" if value >= 1000 else f"{value:.4g}"
-    half, mark = max(high - value, value - low), _MARKS[status]
+    half = max(high - value, value - low)
+    mark = _MARKS[status]
     if logarithmic:
         share = 100 * half / value if value else 0
         if share >= 99.5:

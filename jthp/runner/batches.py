@@ -58,7 +58,8 @@ class Work:
     resident: Resident | None = None
 
     def _layout(self, size: Batching) -> Layout:
-        tiles, resident = math.ceil(size.batch / size.tile), self.resident
+        tiles = math.ceil(size.batch / size.tile)
+        resident = self.resident
         groups = self.groups and min(sizing.power_above(self.groups), tiles * size.tile)
         return Layout(size.tile, tiles, groups, resident.count if resident else 0)
 
@@ -87,22 +88,26 @@ class Work:
             fitting = sizing.fitted(size, needed, sizing.Device.of(devices), widest)
             if fitting == size:
                 return size
-            size, widest = fitting, fitting.batch
+            size = fitting
+            widest = fitting.batch
 
     def _stored(
         self, picks: Picks, shares: list[slice], layout: Layout, devices: Devices
     ) -> tuple[Stored, list[np.ndarray]]:
         """Each device's share of the picks, filled up with its last one, and the groups in it."""
-        room, last = np.arange(layout.tiles * layout.tile), len(picks.trials) - 1
+        room = np.arange(layout.tiles * layout.tile)
+        last = len(picks.trials) - 1
         taken = np.minimum([np.minimum(part.start + room, part.stop - 1) for part in shares], last)
         found = [np.unique(picks.groups[part], return_inverse=True) for part in taken]
         trials = picks.trials[taken]
         if self.resident:
-            rows, draws = trials % self.resident.count, self.resident.on(devices)
+            rows = trials % self.resident.count
+            draws = self.resident.on(devices)
         else:
             assert picks.draws is not None
             whole = taken.size == len(picks.draws)
-            rows, draws = room + 0 * taken, picks.draws if whole else picks.draws[taken.ravel()]
+            rows = room + 0 * taken
+            draws = picks.draws if whole else picks.draws[taken.ravel()]
         members = np.stack([member for _, member in found])
         indices = [each.astype(np.int32).reshape(-1, layout.tile) for each in (rows, members)]
         numbers = words(trials).reshape(-1, layout.tile, 2)
@@ -112,7 +117,8 @@ class Work:
         self, first: int, count: int, picks: Picks | None, size: Batching, devices: Devices
     ) -> Sums:
         """The sums of the `count` trials from number `first`, which must fit in one call."""
-        layout, each = self._layout(size), math.ceil(count / len(devices))
+        layout = self._layout(size)
+        each = math.ceil(count / len(devices))
         shares = [slice(k * each, min((k + 1) * each, count)) for k in range(len(devices))]
         spans = [(*divmod(first + s.start, 2**32), max(s.stop - s.start, 0)) for s in shares]
         compiled, leaves = self._loaded(layout, devices)

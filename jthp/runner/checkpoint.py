@@ -82,9 +82,12 @@ def write(file: IO[bytes], tallies: Sequence[Tally | None], facts: Mapping[str, 
 
 def _as_format_2(archive: Archive, plans: Sequence[Plan]) -> tuple[dict, dict[str, np.ndarray]]:
     """Migrate format 1, which took a file's draws in their own order until its pass ends."""
-    trials, groups, unshuffled = archive.arrays["trials"], [], []
+    trials = archive.arrays["trials"]
+    groups = []
+    unshuffled = []
     for plan, layout in zip(plans, archive.facts["layouts"], strict=True):
-        stored, size = len(plan.draws or [0]), sum(math.prod(entry[2:]) for entry in layout)
+        stored = len(plan.draws or [0])
+        size = sum(math.prod(entry[2:]) for entry in layout)
         most = max(32, _FORMAT_1_GROUP_VALUES // (size * len(plans)))
         groups.append(min(stored, most) if stored > 1 else 0)
         unshuffled.append(-(-int(trials.max()) // stored) * stored if stored > 1 else 0)
@@ -95,7 +98,8 @@ def _as_format_2(archive: Archive, plans: Sequence[Plan]) -> tuple[dict, dict[st
 def restore(archive: Archive, plans: Sequence[Plan]) -> list[Tally | None]:
     """The tally of each plan, or None for one that had not begun."""
     with archive.checked():
-        facts, arrays = archive.facts, archive.arrays
+        facts = archive.facts
+        arrays = archive.arrays
         if archive.version == 1:
             facts, arrays = _as_format_2(archive, plans)
         points = zip(plans, facts["layouts"], facts["groups"], facts["unshuffled"], strict=True)

@@ -75,8 +75,10 @@ class Cluster:
     def __init__(self, client: Any) -> None:
         self._client = client
         self._executor = client.get_executor(pure=False)
-        self._threads, self._counted = 0, -float("inf")
-        self._run, self._sent = uuid.uuid4().hex, dict[str, Any]()
+        self._threads = 0
+        self._counted = -float("inf")
+        self._run = uuid.uuid4().hex
+        self._sent = dict[str, Any]()
         try:
             version, self.device, kind = self.result(self._submit(_describe))
         except (ImportError, AttributeError, TypeError) as error:
@@ -123,7 +125,8 @@ class Cluster:
     def submit(self, batch: Batch) -> Future:
         resident = batch.work.resident
         if resident and resident.token not in self._sent:
-            draws, key = pickle.dumps(resident.array), f"draws-{resident.token}"
+            draws = pickle.dumps(resident.array)
+            key = f"draws-{resident.token}"
             with _explained():
                 self._sent[resident.token] = self._client.submit(bytes, draws, key=key)
         return self._submit(_run, batch, self._run, sent=resident and self._sent[resident.token])

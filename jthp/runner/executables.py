@@ -46,7 +46,8 @@ class Stored(NamedTuple):
 
 def batch_function(signature: Signature, layout: Layout) -> Callable[..., DeviceSums]:
     """A function of (leaves, span, stored draws). A span is the first trial's words and a count."""
-    trials, tile = jax.vmap(one_trial(signature), (None, 0, 0)), layout.tile
+    trials = jax.vmap(one_trial(signature), (None, 0, 0))
+    tile = layout.tile
 
     def batch(leaves: list[Array], span: Array, stored: Stored | None) -> DeviceSums:
         count = span[2].astype(jnp.int32)
@@ -82,7 +83,8 @@ def lowered(signature: Signature, layout: Layout, devices: Devices) -> Any:
         return abstract(whole, dtype).update(sharding=sharding(devices, split))
 
     with compiler.precision(signature.dtype, devices[0].platform):
-        stored, grid = None, (layout.tiles, layout.tile)
+        stored = None
+        grid = (layout.tiles, layout.tile)
         if signature.draw_shape:
             draws = layout.resident or layout.tiles * layout.tile, *signature.draw_shape
             stored = Stored(
@@ -110,8 +112,10 @@ class Executable:
     """A program that is compiled by the first thread that asks for it, while any others wait."""
 
     def __init__(self, signature: Signature, layout: Layout, devices: Devices, *options: Any):
-        self._program, self._options = (signature, layout, devices), dict(options)
-        self._lock, self._compiled = threading.Lock(), None
+        self._program = (signature, layout, devices)
+        self._options = dict(options)
+        self._lock = threading.Lock()
+        self._compiled = None
 
     def get(self) -> Any:
         with self._lock:

@@ -57,7 +57,10 @@ class Job:
         self, tallies: Sequence[Tally], program: Program, stop: Stop, residents: Residents | None
     ) -> None:
         """Make a job. `residents` is None if no stored draw is used twice."""
-        self.tallies, self.program, self._stop, self._residents = tallies, program, stop, residents
+        self.tallies = tallies
+        self.program = program
+        self._stop = stop
+        self._residents = residents
         self.limit = trial_limit(stop, tallies[0].plan)
         self.done = next_trial(tallies, self.limit)
         self._fitting: Batching | None = None
@@ -69,8 +72,10 @@ class Job:
 
     def _narrow(self, end: int) -> Program:
         """The program for this round, and with it which points and values its results belong to."""
-        first, program = self.tallies[0], self.program
-        self._members, levels = self.tallies, np.arange(first.state.open.shape[1])
+        first = self.tallies[0]
+        program = self.program
+        self._members = self.tallies
+        levels = np.arange(first.state.open.shape[1])
         if end * program.cost.seconds / 4 > _WORTH_RECOMPILING:
             due = np.stack([tally.waiting(self.done) for tally in self.tallies])
             if not (due.any((1, 2)).all() and due.any((0, 2)).all() and due.any((0, 1)).all()):
@@ -83,7 +88,8 @@ class Job:
         return program
 
     def _resident(self, device: sizing.Device) -> Resident | None:
-        draws, dtype = self.tallies[0].plan.draws, self.program.signature.dtype
+        draws = self.tallies[0].plan.draws
+        dtype = self.program.signature.dtype
         if not draws or self._residents is None:
             return None
         size = len(draws) * math.prod(draws.shape) * np.dtype(dtype).itemsize
@@ -93,20 +99,23 @@ class Job:
         return self._residents.get(id(draws))
 
     def _picks(self, first: int, count: int) -> Picks | None:
-        tally, work = self.tallies[0], self._work
+        tally = self.tallies[0]
+        work = self._work
         if not (draws := tally.plan.draws):
             return None
         trials = shuffling.trial_numbers(
             first, count, len(draws), tally.plan.seed, tally.unshuffled
         )
-        numbers, dtype = trials % len(draws), self.program.signature.dtype
+        numbers = trials % len(draws)
+        dtype = self.program.signature.dtype
         taken = None if work.resident else draws.take(numbers, dtype)
         return Picks(trials, draws.unit_of(numbers) % max(work.groups, 1), taken)
 
     def begin_round(self, workers: Workers, batch_size: int | None) -> Future:
         """Have the round's program compiled. The result is the size for `batches`."""
         self._end = _round_end(self.done) if self._stop.rel_error else limits.TRIALS
-        program, device = self._narrow(self._end), workers.device
+        program = self._narrow(self._end)
+        device = workers.device
         self._work = Work(program, len(self.tallies[0].state.by_group), self._resident(device))
         if program.signature not in self._prepared:
             kept = program.values * program.points
@@ -114,7 +123,8 @@ class Job:
             widest = sizing.widest_batch(device, self.limit)
             size = sizing.batching(program.cost, kept, device, widest)
             if batch_size:
-                size, widest = sizing.chosen(size, device, batch_size), None
+                size = sizing.chosen(size, device, batch_size)
+                widest = None
             self._prepared[program.signature] = workers.prepare(self._work, size, widest)
         return self._prepared[program.signature]
 
@@ -124,7 +134,8 @@ class Job:
         self._pause = end = min(self._end, self.limit, *(n for n in counts if n > self.done))
         step = size.batch * devices
         for first in range(self.done, end, step):
-            count, fitting = min(step, end - first), min(size, self._fitting or size)
+            count = min(step, end - first)
+            fitting = min(size, self._fitting or size)
             yield Batch(self._work, fitting, first, count, self._picks(first, count))
 
     def add(self, batch: Batch, parts: Sequence[Sums], fitting: Batching) -> None:

@@ -51,7 +51,8 @@ def _script_not_run_again() -> Iterator[None]:
     main module alone whose spec has the name `__main__`.
     """
     main = sys.modules["__main__"]
-    spec, main.__spec__ = getattr(main, "__spec__", None), ModuleSpec("__main__", None)
+    spec = getattr(main, "__spec__", None)
+    main.__spec__ = ModuleSpec("__main__", None)
     try:
         yield
     finally:

@@ -44,13 +44,16 @@ class _Round:
     """
 
     def __init__(self, schedule: Schedule, workers: Workers, batch_size: int | None) -> None:
-        self._unbegun, self._workers, self._batch_size = schedule.live(), workers, batch_size
+        self._unbegun = schedule.live()
+        self._workers = workers
+        self._batch_size = batch_size
         self.compiling: deque[tuple[Job, Future]] = deque()
         self._running: deque[tuple[Job, Iterator[Batch]]] = deque()
 
     def next_batch(self) -> tuple[Job, Batch] | None:
         """The next batch, or None. With None and nothing `compiling`, the round is complete."""
-        workers, compiling = self._workers, self.compiling
+        workers = self._workers
+        compiling = self.compiling
         while True:
             if compiling and compiling[0][1].done():
                 job, size = compiling.popleft()

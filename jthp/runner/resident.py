@@ -17,7 +17,8 @@ class Resident:
     """Draws that stay on the devices. A pickled copy is empty: a cluster sends the draws apart."""
 
     def __init__(self, draws: Recorded, dtype: str) -> None:
-        self.token, self.count = uuid.uuid4().hex, len(draws)
+        self.token = uuid.uuid4().hex
+        self.count = len(draws)
         self.array: np.ndarray | None = np.empty((self.count, *draws.shape), dtype)
         step = max(1, _CHUNK_VALUES // self.array[0].size)
         for start in range(0, self.count, step):

@@ -42,7 +42,9 @@ class Schedule:
     """A sweep's jobs. Making it traces the first and last program, so mistakes show at once."""
 
     def __init__(self, plans: Sequence[Plan], stop: Stop, dtype: str) -> None:
-        self.plans, self.stop, self._dtype = plans, stop, dtype
+        self.plans = plans
+        self.stop = stop
+        self._dtype = dtype
         self.tallies: list[Tally | None] = [None] * len(plans)
         """Each plan's tally, or None until its job is made or a checkpoint is restored."""
         self.jobs: list[Job] = []
@@ -83,7 +85,8 @@ class Schedule:
         return share, program
 
     def _tally(self, index: int, program: Program) -> Tally:
-        plan, tally = self.plans[index], self.tallies[index]
+        plan = self.plans[index]
+        tally = self.tallies[index]
         if tally is None:
             tally = Tally(plan, program.shapes, group_count(plan, program.shapes, len(self.plans)))
         elif tally.shapes != program.shapes:
@@ -95,7 +98,8 @@ class Schedule:
         share, first = self._sized(family)
         self._values += len(family) * first.values
         _check_values(self._values)
-        jobs, plan = [], self.plans[family[0]]
+        jobs = []
+        plan = self.plans[family[0]]
         shared = sum(other.draws is plan.draws for other in self.plans) > share
         reused = shared or trial_limit(self.stop, plan) > len(plan.draws or ())
         for start in range(0, len(family), share):

@@ -43,7 +43,10 @@ class Cost(NamedTuple):
 
 
 def cost(jaxpr: Any) -> Cost:
-    operations, largest, longest, stored = 0.0, 1, 1, 1
+    operations = 0.0
+    largest = 1
+    longest = 1
+    stored = 1
     for equation in jaxpr.eqns:
         size = max((math.prod(out.aval.shape) for out in equation.outvars), default=0)
         inner = [cost(body) for body in core.jaxprs_in_params(equation.params)]
@@ -58,7 +61,8 @@ def cost(jaxpr: Any) -> Cost:
             operations += size * math.prod(equation.invars[0].aval.shape[k] for k in contracted) / 2
         elif name == "reduce_sum":
             terms = math.prod(equation.invars[0].aval.shape)
-            operations, longest = operations + terms, max(longest, terms // max(size, 1))
+            operations = operations + terms
+            longest = max(longest, terms // max(size, 1))
         else:
             operations += size
         largest = max(largest, size, *(part.largest for part in inner))

@@ -34,7 +34,7 @@ def moments(totals: np.ndarray, counts: np.ndarray) -> np.ndarray:
     )
 
 
-class Estimate(NamedTuple):
+class Interval(NamedTuple):
     value: np.ndarray
     low: np.ndarray
     high: np.ndarray
@@ -58,13 +58,14 @@ def _gamma_quantile(mean: np.ndarray, variance: np.ndarray, probability: float) 
     return np.where(variance > 0, mean / shape * gammaincinv(shape, probability), mean)
 
 
-def estimate(sums: np.ndarray, law: str) -> Estimate:
+def estimate(sums: np.ndarray, law: str) -> Interval:
     """The value, interval and status of each entry of a metric with the given `Metric.law`.
 
     A skewed metric takes the gamma interval of Fay and Feuer, "Confidence intervals for directly
     standardized rates": its upper end allows for a few large units that have not come up yet.
     """
-    units, count = sums[UNITS], sums[COUNT]
+    units = sums[UNITS]
+    count = sums[COUNT]
     value = _ratio(sums[TOTAL], count)
     scatter = sums[TOTAL2] - 2 * value * sums[CROSS] + value**2 * sums[COUNT2]
     scatter = np.where(scatter > 1e-13 * sums[TOTAL2], scatter, 0)  # else only rounding is left
@@ -73,9 +74,11 @@ def estimate(sums: np.ndarray, law: str) -> Estimate:
     reliable = units >= _FEWEST_UNITS
     if law == "mean":
         half = ndtri(0.975) * np.sqrt(variance)
-        low, high = value - half, value + half
+        low = value - half
+        high = value + half
     else:
-        large, unseen = _ratio(np.sqrt(_ratio(sums[TOTAL4], sums[TOTAL2])), count), np.ones(())
+        large = _ratio(np.sqrt(_ratio(sums[TOTAL4], sums[TOTAL2])), count)
+        unseen = np.ones(())
         if law != "share":
             effective = _ratio(sums[TOTAL2] ** 2, sums[TOTAL4])
             skew = np.clip(1 - _ratio(effective, units), 0, 1)
@@ -97,4 +100,4 @@ def estimate(sums: np.ndarray, law: str) -> Estimate:
     if law == "positive":
         status[(value == 0) & (units >= _FEWEST_UNITS)] = "ok"
     status[count == 0] = "no-data"
-    return Estimate(value, low, high, status)
+    return Interval(value, low, high, status)

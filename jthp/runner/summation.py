@@ -37,7 +37,8 @@ class DeviceSums(NamedTuple):
 
 def _power_of_two(x: Array) -> tuple[Array, Array]:
     """The largest power of two up to `x`, and its inverse. Arithmetic would not be exact."""
-    info, word = jnp.finfo(x.dtype), jnp.dtype(f"int{8 * x.dtype.itemsize}")
+    info = jnp.finfo(x.dtype)
+    word = jnp.dtype(f"int{8 * x.dtype.itemsize}")
     bias = info.maxexp - 1
     exponent = jnp.clip(lax.bitcast_convert_type(x, word) >> info.nmant, 1, 2 * bias - 1)
     power, inverse = (
@@ -76,7 +77,8 @@ def summed(
         return result
 
     like = jax.eval_shape(tile_values, np.int32(0))
-    (tile, _, size), dtype = like.shape, like.dtype
+    (tile, _, size) = like.shape
+    dtype = like.dtype
 
     def run(index: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         kept, peak, plain = state
@@ -94,7 +96,8 @@ def summed(
         digits, units, first_bad, products = sums
         values = lax.dynamic_index_in_dim(kept, index, keepdims=False)[:, :2]
         scaled = values * inverse
-        total, weight = scaled[:, 0], scaled[:, 1]
+        total = scaled[:, 0]
+        weight = scaled[:, 1]
         residual = total - mean * weight
         terms = residual**2, residual * weight, weight**2, total**4
         if members is None:
@@ -133,7 +136,8 @@ def completed(sums: DeviceSums) -> HostSums:
     """Complete the devices' sums, which lie along a first axis, in double precision."""
     digits, counts, reals = map(np.asarray, sums)
     rows = reals.astype(float).swapaxes(0, 1)
-    (a, b, mean), (squares, cross, weights, fourth, rounding) = rows[:3], rows[3:]
+    (a, b, mean) = rows[:3]
+    (squares, cross, weights, fourth, rounding) = rows[3:]
     places = float(_BASE) ** -np.arange(1, digits.shape[-2] + 1)
     by_group = places @ digits * reals[:, None, :2]
     crossed = cross + mean * weights

@@ -10,7 +10,7 @@ import numpy as np
 from jthp.errors import InputError, suggest
 from jthp.runner import statistics
 from jthp.runner.plan import SHARED, Plan
-from jthp.runner.statistics import Estimate
+from jthp.runner.statistics import Interval
 from jthp.scenario.study import Stop
 
 _GROUP_VALUES = 2**19
@@ -72,16 +72,21 @@ class Tally:
 
     def __init__(self, plan: Plan, shapes: Shapes, groups: int, unshuffled: int = 0) -> None:
         """Make an empty tally. Its first `unshuffled` trials take a file's draws in order."""
-        self.plan, self.shapes, self.unshuffled = plan, dict(sorted(shapes.items())), unshuffled
+        self.plan = plan
+        self.shapes = dict(sorted(shapes.items()))
+        self.unshuffled = unshuffled
         self.labels = sorted({label for label, _ in shapes})
         self.places: dict[tuple[str, str], np.ndarray] = {}
-        levels, size, owners = next(iter(shapes.values()))[0], 0, []
+        levels = next(iter(shapes.values()))[0]
+        size = 0
+        owners = []
         for (label, name), shape in self.shapes.items():
             self.places[label, name] = size + np.arange(math.prod(shape)).reshape(shape)
             owner = self.labels.index(label) * levels + np.arange(levels)
             owners.append(np.repeat(owner, math.prod(shape[1:])))
             size += math.prod(shape)
-        self._owners, self._goal = np.concatenate(owners), np.zeros(size, np.int64)
+        self._owners = np.concatenate(owners)
+        self._goal = np.zeros(size, np.int64)
         self.state = State(
             trials=np.zeros(size, np.int64),
             missed=np.zeros(size, np.int64),
@@ -96,7 +101,8 @@ class Tally:
 
         What is new there starts from the first trial.
         """
-        old, larger = self.state, Tally(plan, shapes, len(self.state.by_group), self.unshuffled)
+        old = self.state
+        larger = Tally(plan, shapes, len(self.state.by_group), self.unshuffled)
         new = larger.state
         for row, label in enumerate(self.labels):
             more_schemes = label == SHARED and len(larger.labels) > len(self.labels)
@@ -157,7 +163,7 @@ class Tally:
         return int(self.state.trials.max())
 
     @property
-    def unfair(self) -> np.ndarray:
+    def stopped_in_file_order(self) -> np.ndarray:
         """Marks the values that have stopped within a pass in the file's own order."""
         trials = self.state.trials
         return (trials < self.unshuffled) & (trials % len(self.plan.draws or [0]) > 0)
@@ -166,22 +172,26 @@ class Tally:
         places = self.places[label, name]
         return self.state.trials[places] - self.state.missed[places]
 
-    def _statistical(self, label: str, name: str) -> Estimate:
-        places, state, draws = self.places[label, name], self.state, self.plan.draws
+    def _statistical(self, label: str, name: str) -> Interval:
+        places = self.places[label, name]
+        state = self.state
+        draws = self.plan.draws
         sums = state.moments[:, places]
-        totals, counts = state.by_group[:, 0, places], state.by_group[:, 1, places]
+        totals = state.by_group[:, 0, places]
+        counts = state.by_group[:, 1, places]
         if draws and len(state.by_group):
             dependent = (state.trials[places] > len(draws)) | (draws.units < len(draws))
             sums = np.where(dependent, statistics.moments(totals, counts), sums)
         estimate = statistics.estimate(sums, self.plan.metrics[name].law)
-        doubtful = self.unfair[places] if self.unshuffled else False
+        doubtful = self.stopped_in_file_order[places] if self.unshuffled else False
         if draws and draws.in_runs:
             doubtful |= statistics.neighbour_correlation(totals, counts) > _LARGEST_CORRELATION
         estimate.status[doubtful & (estimate.status == "ok")] = "unreliable"
         return estimate
 
-    def estimate(self, label: str, name: str) -> Estimate:
-        places, estimate = self.places[label, name], self._statistical(label, name)
+    def estimate(self, label: str, name: str) -> Interval:
+        places = self.places[label, name]
+        estimate = self._statistical(label, name)
         totals = abs(self.state.moments[statistics.TOTAL, places])
         allowed = np.where(totals > 0, _ROUNDING_LIMIT * totals, 0.5)
         estimate.status[self.state.rounding[places] > allowed] = "imprecise"

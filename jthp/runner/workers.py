@@ -46,8 +46,10 @@ class Local:
     """
 
     def __init__(self, devices: Devices) -> None:
-        self._devices, self.device = devices, Device.of(devices)
-        self.slots, self.description = 2, f"{len(devices)} × {devices[0].device_kind}"
+        self._devices = devices
+        self.device = Device.of(devices)
+        self.slots = 2
+        self.description = f"{len(devices)} × {devices[0].device_kind}"
         if self.device.platform == "cpu":
             several = f"{len(devices)} devices, " if devices[1:] else ""
             self.slots = -(-cores() // len(devices))

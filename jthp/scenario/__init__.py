@@ -1,6 +1,6 @@
 """The typed, validated description of a study. Nothing here imports NumPy or JAX."""
 
-from jthp.scenario.loading import Source, load, shipped
+from jthp.scenario.loading import ScenarioLike, load, shipped
 from jthp.scenario.study import Scenario
 
-__all__ = ["Scenario", "Source", "load", "shipped"]
+__all__ = ["Scenario", "ScenarioLike", "load", "shipped"]

@@ -5,7 +5,7 @@ from typing import Annotated, Any, ClassVar, Literal
 from jthp import limits
 from jthp.scenario import precoders, trackers
 from jthp.scenario.channels import AnyMovingChannel, Size
-from jthp.scenario.downlink import Downlink
+from jthp.scenario.downlink import DownlinkSettings
 from jthp.scenario.fields import (
     Count,
     Decibels,
@@ -42,7 +42,7 @@ Scheme: Any = (
 )
 
 
-class Cell(Learning, Detecting, Downlink):
+class Cell(Learning, Detecting, DownlinkSettings):
     """Compares trackers in a whole cell, whose downlink is precoded from what they estimate.
 
     In each frame, users leave and arrive, the uplink is tracked, and the downlink is sent.

@@ -79,7 +79,8 @@ class Complexity(Scenario):
 
     @model_validator(mode="after")
     def _sizes_fit(self) -> Self:
-        users, groups = self.channel.users, self.channel.groups
+        users = self.channel.users
+        groups = self.channel.groups
         for label, scheme in self.schemes.items():
             if scheme.type in ("pgp-rzf", "hybrid-thp"):
                 if groups is None:

@@ -36,7 +36,7 @@ class Code(Settings):
     iterations: Count = setting("The most iterations that the decoder runs.", 20, le=1000)
 
 
-class Rated(Simulation):
+class RateSettings(Simulation):
     """A kind in which users receive."""
 
     achievable_rate: bool = setting(
@@ -55,7 +55,7 @@ class Coded(Simulation):
         return self
 
 
-class Downlink(Rated):
+class DownlinkSettings(RateSettings):
     receiver_gain: Literal["predicted", "true"] = setting(
         "What a receiver divides by: the gain that the transmitter's estimate predicts, or its "
         "own complex gain in that draw, as from precoded pilots.",
@@ -66,7 +66,7 @@ class Downlink(Rated):
     )
 
 
-class PrecoderComparison(Downlink):
+class PrecoderComparison(DownlinkSettings):
     """A kind whose schemes are precoders."""
 
     streams: Several[Count] | None = setting(

@@ -38,7 +38,8 @@ class Problem(ValueError):
 
 class UnknownSetting(Problem):
     def __init__(self, name: str, known: Iterable[str]) -> None:
-        self.known, hint = list(known), suggest(name, known)
+        self.known = list(known)
+        hint = suggest(name, known)
         if not hint.endswith("?"):
             hint = f"this kind, model or type does not take it; {suggest('', sorted(known))}"
         super().__init__(f"unknown setting; {hint}", name)
@@ -53,7 +54,8 @@ class SplitLabel(Problem):
 class UnknownValue(Problem):
     def __init__(self, word: Any, options: tuple[str, ...], *key: str) -> None:
         super().__init__(f"unknown value; {suggest(word, options)}", *key)
-        self.word, self.options = word, options
+        self.word = word
+        self.options = options
 
 
 def squeezed(word: str) -> str:
@@ -140,7 +142,8 @@ def extended(union: Any, more: type[Settings]) -> Any:
     module = sys.modules[more.__module__]
     members = []
     for member in get_args(union) or [union]:
-        name, bases = more.__name__ + member.__name__, (more, member)
+        name = more.__name__ + member.__name__
+        bases = (more, member)
         members.append(
             create_model(name, __base__=bases, __module__=module.__name__, __doc__=member.__doc__)
         )
@@ -214,7 +217,8 @@ class OrAlso:
 
     def __init__(self, *forms: JsonSchemaValue, one_item: bool = False) -> None:
         """With `one_item`, a single value may stand for a list."""
-        self._forms, self._one_item = forms, one_item
+        self._forms = forms
+        self._one_item = one_item
 
     def __get_pydantic_json_schema__(
         self, schema: Any, handler: GetJsonSchemaHandler
@@ -243,7 +247,9 @@ def expand(value: Any) -> Any:
             raise Problem("must be a number", name)
     if "start" not in value or "stop" not in value:
         raise Problem("a range needs a start and a stop, like {start = 0, stop = 20, step = 2}")
-    start, stop, step = value["start"], value["stop"], value.get("step", 1)
+    start = value["start"]
+    stop = value["stop"]
+    step = value.get("step", 1)
     steps = (stop - start) / step if step else math.nan
     if not steps >= 0:
         raise Problem("the step does not lead from start to stop; change its sign or size")

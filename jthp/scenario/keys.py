@@ -68,7 +68,8 @@ def flattened(table: dict[str, Any], prefix: Key = ()) -> Iterator[tuple[Key, An
 
 def assign(table: dict[str, Any], key: Key, value: Any) -> dict[str, Any]:
     """A copy of `table` with `value` at `key`. None removes the key."""
-    name, rest = key[0], key[1:]
+    name = key[0]
+    rest = key[1:]
     if rest:
         inner = table.get(name, {})
         if name == "precoder" and isinstance(inner, str):  # its type, short for the table

@@ -24,7 +24,7 @@ from jthp.scenario.tracking import DownlinkTracking, UplinkTracking
 from jthp.text_files import read_text
 
 Kind = Link | Churn | UplinkTracking | DownlinkTracking | Ofdm | Cell | Complexity
-Source = Scenario | Mapping[str, Any] | str | os.PathLike[str]
+ScenarioLike = Scenario | Mapping[str, Any] | str | os.PathLike[str]
 
 _GROUPS = {
     "Start here": ("quickstart", "thp-variants", "deep-ber"),
@@ -59,7 +59,8 @@ def shipped_by_group() -> dict[str, dict[str, str]]:
 
 
 def locate(name: str | os.PathLike[str]) -> Path:
-    path, ready = Path(name).expanduser(), shipped()
+    path = Path(name).expanduser()
+    ready = shipped()
     if os.path.isfile(path):
         return path
     if str(name) in ready:
@@ -125,7 +126,7 @@ def _override(table: dict[str, Any], name: str, value: Any) -> dict[str, Any]:
     return keys.assign(table, key, plain(value))
 
 
-def read(source: Source, overrides: Mapping[str, Any] | None = None) -> dict[str, Any]:
+def read(source: ScenarioLike, overrides: Mapping[str, Any] | None = None) -> dict[str, Any]:
     """The scenario's table, not yet validated."""
     if isinstance(source, Scenario):
         table = source.table(defaults=False)
@@ -149,7 +150,7 @@ def has_precoder(table: Mapping[str, Any]) -> bool:
     return "precoder" in kinds[kind].model_fields
 
 
-def load(source: Source, overrides: Mapping[str, Any] | None = None) -> Scenario:
+def load(source: ScenarioLike, overrides: Mapping[str, Any] | None = None) -> Scenario:
     """Read a scenario, and check it at every point of its sweep.
 
     Args:

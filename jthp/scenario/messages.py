@@ -40,7 +40,8 @@ class Mistake(NamedTuple):
 
 
 def line(table: Any, location: tuple[str | int, ...], message: str) -> str:
-    shown, value = [], table
+    shown = []
+    value = table
     for name in location:
         if isinstance(name, int) and not isinstance(value, list | tuple):
             continue  # a single value that was read as a list of one

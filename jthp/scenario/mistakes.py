@@ -112,7 +112,8 @@ def _value(problem: UnknownValue) -> tuple[str, str | None]:
 
 def _mended(table: dict[str, Any], mistake: Mistake, top: Iterable[str]) -> tuple[str, dict]:
     """A mistake's message, and the table without it if it is clear what was meant."""
-    key, problem = tuple(map(str, mistake.location)), mistake.problem
+    key = tuple(map(str, mistake.location))
+    problem = mistake.problem
     if (given := keys.lookup(table, key)) is None:
         return mistake.message, table
     if isinstance(problem, UnknownSetting):
@@ -139,7 +140,8 @@ def validated(table: dict[str, Any], check: Callable[[dict[str, Any]], T], kinds
         try:
             checked = check(table)
         except (Problem, ValidationError) as failure:
-            before, kind = table, variants(kinds, "kind").get(str(table.get("kind", "link")))
+            before = table
+            kind = variants(kinds, "kind").get(str(table.get("kind", "link")))
             for mistake in mistakes_in(failure):
                 try:
                     message, table = _mended(table, mistake, (kind or Simulation).model_fields)

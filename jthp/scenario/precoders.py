@@ -239,7 +239,8 @@ class Grouped(Precoder):
         super().check(demand)
         if self.select:
             raise Problem("this precoder needs fixed groups of users; remove it", "select")
-        size, on_file = demand.size, isinstance(demand.channel, channels.File)
+        size = demand.size
+        on_file = isinstance(demand.channel, channels.File)
         if isinstance(demand.channel, channels.File) and demand.channel.pick:
             raise Problem("needs fixed groups of users; remove channel.pick", "type")
         if not (on_file or isinstance(demand.channel, channels.OneRing)) or size.rx > 1:

@@ -7,7 +7,7 @@ from pydantic import Field
 from jthp import limits
 from jthp.scenario import channels, precoders, trackers
 from jthp.scenario.channels import AnyMovingChannel, Size
-from jthp.scenario.downlink import Rated
+from jthp.scenario.downlink import RateSettings
 from jthp.scenario.fields import (
     Count,
     Decibels,
@@ -161,7 +161,7 @@ Precoder: Any = replaced(precoders.AnyPrecoder, *(extended(m, EqualPower) for m 
 _PRECODER = Tagged("type", by_name=True)
 
 
-class DownlinkTracking(Tracking, Rated):
+class DownlinkTracking(Tracking, RateSettings):
     """Compares trackers with which each user follows its own gain, while a precoder grows old."""
 
     objectives: ClassVar = Tracking.objectives | {"achievable_rate": "mean_achievable_rate"}

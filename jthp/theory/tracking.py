@@ -42,7 +42,8 @@ def pilot_error(rho: np.ndarray, snr: np.ndarray, waited: np.ndarray | int = 0) 
 
 def _published(setting: Setting, tracker: str, value: Any) -> tuple[np.ndarray, np.ndarray]:
     """The terms of Theorems 2, 4, 6 and 8, each of which is `b ← keep · b + add`."""
-    rho, drift = setting.rho, 1 - setting.rho**2
+    rho = setting.rho
+    drift = 1 - setting.rho**2
     if tracker == "rls":
         return value**2 + 0 * rho, value**2 * drift + (1 - value) ** 2 * setting.disturbance
     if setting.downlink:
@@ -70,19 +71,27 @@ def published_steady(setting: Setting, tracker: str, value: float) -> float:
 
 def _downlink_start(setting: Setting) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """E|g|², E[g e] and E|e|² at the start, where the estimate is 1 and e is its error."""
-    known, antennas = 1 - setting.pilot_error, setting.antennas
-    mean, square = np.sqrt(known) * (1 - 1 / (8 * antennas)), known + (1 - known) / antennas
+    known = 1 - setting.pilot_error
+    antennas = setting.antennas
+    mean = np.sqrt(known) * (1 - 1 / (8 * antennas))
+    square = known + (1 - known) / antennas
     return square, square - mean, square - 2 * mean + 1
 
 
 def _gradient_curve(setting: Setting, gains: Callable[[int], np.ndarray], steps: int) -> np.ndarray:
     """Exact second moments of a tracker that moves by `gains(n)` times its innovation."""
-    rho, decay, power = setting.rho, 1 - setting.rho, setting.power
-    drift, disturbance = 1 - rho**2, setting.disturbance
-    square, cross, error = np.ones_like(power), setting.pilot_error, setting.pilot_error
+    rho = setting.rho
+    decay = 1 - setting.rho
+    power = setting.power
+    drift = 1 - rho**2
+    disturbance = setting.disturbance
+    square = np.ones_like(power)
+    cross = setting.pilot_error
+    error = setting.pilot_error
     if setting.downlink:
         square, cross, error = _downlink_start(setting)
-        drift, disturbance = drift / setting.antennas, disturbance / setting.antennas
+        drift = drift / setting.antennas
+        disturbance = disturbance / setting.antennas
     curve = np.empty(steps)
     with np.errstate(over="ignore", invalid="ignore"):
         for n in range(steps):
@@ -101,23 +110,29 @@ def _gradient_curve(setting: Setting, gains: Callable[[int], np.ndarray], steps:
 
 def _rls_error(setting: Setting, forgetting: float, n: int) -> float:
     """The error of RLS after n steps, from the weight that it in effect gives each observation."""
-    users, power, known = len(setting.power), setting.power, 1 - setting.pilot_error
+    users = len(setting.power)
+    power = setting.power
+    known = 1 - setting.pilot_error
     memory = n if forgetting == 1 else min(n, int(np.log(_FORGOTTEN) / np.log(forgetting)) + users)
-    weights, first = forgetting ** np.arange(memory)[::-1], forgetting**n
+    weights = forgetting ** np.arange(memory)[::-1]
+    first = forgetting**n
 
     def shares(log_scale: float) -> np.ndarray:
         return weights / (np.exp(-log_scale) + (users - 1) * weights)
 
     scale = brentq(lambda t: shares(t).sum() + first * np.exp(t) - 1, -60, 600)
-    share, pilot = shares(scale), first * np.exp(scale)
-    lag, scatter = np.empty(users), np.empty(users)
+    share = shares(scale)
+    pilot = first * np.exp(scale)
+    lag = np.empty(users)
+    scatter = np.empty(users)
     for rho, start in set(zip(setting.rho, known, strict=True)):
         earlier, later = (lfilter([1], [1, -rho], part) for part in (share, share[::-1]))
         from_pilot = pilot * start * rho ** np.arange(n - memory + 1, n + 1)
         along = earlier + later[::-1] - share + from_pilot
         distance = 1 - 2 * along + share @ (along + from_pilot) + pilot**2 * start
         alike = (setting.rho == rho) & (known == start)
-        lag[alike], scatter[alike] = distance[-1], share**2 @ distance
+        lag[alike] = distance[-1]
+        scatter[alike] = share**2 @ distance
     spread = share @ share
     own = power * scatter
     drive = spread * setting.noise + own.sum() + (setting.kurtosis - 2) * own

@@ -9,9 +9,9 @@ import xarray as xr
 from jthp import kinds
 from jthp.blocks.context import Context
 from jthp.errors import printable
-from jthp.progress import Display
 from jthp.runner.compiler import precision
 from jthp.runner.plan import Recorded
+from jthp.runner.progress import Display
 from jthp.runner.workers import Workers
 from jthp.scenario import keys, load
 from jthp.scenario.study import Simulation
@@ -92,7 +92,8 @@ def compare(
     draws: Recorded | None,
 ) -> xr.Dataset:
     """Run the comparison. `draws` replaces those of the scenario's file."""
-    versions, parts = _versions(parameters, tuned), []
+    versions = _versions(parameters, tuned)
+    parts = []
     for study in _studies(context, versions, trials, draws):
         results, ending = study.run(None)
         if ending == "interrupted":

@@ -20,7 +20,8 @@ from jthp.tuner.parameters import Parameter
 FIRST_TRIAL = 2**62
 """Training takes its trials from here on, where no run ever gets."""
 FLOOR = 1e-36
-_MEMORY, _HEAVIEST = 0.8, 20.0
+_MEMORY = 0.8
+_HEAVIEST = 20.0
 _FEW = 2
 """Up to so many numbers are differentiated forwards."""
 
@@ -62,9 +63,12 @@ class Descent:
         labels = labels if len(labels) == len(parameters) else list(scenario.schemes)
         plan = plan.subset(labels, np.arange(len(scenario.snr_axis[1])))
         self._curves = len(set(labels)), len(scenario.snr_axis[1])
-        self._pipeline, self._parameters = Pipeline(plan, scenario.dtype), parameters
-        self._metric, self._seed = scenario.objectives[settings.objective], words(plan.seed)
-        self._batch, self._dtype = settings.batch, scenario.dtype
+        self._pipeline = Pipeline(plan, scenario.dtype)
+        self._parameters = parameters
+        self._metric = scenario.objectives[settings.objective]
+        self._seed = words(plan.seed)
+        self._batch = settings.batch
+        self._dtype = scenario.dtype
         self.sign = -1 if settings.objective.endswith("_rate") else 1
         """The factor that turns the objective into something to minimise."""
         schedule = optax.cosine_decay_schedule(settings.learning_rate, settings.iterations, 0.02)
@@ -101,12 +105,14 @@ class Descent:
     def logarithms(self, coordinates: Coordinates, first: Array, draws: Array | None) -> Array:
         """The batch's logarithms. Devices take equal parts, filled up with the last trial."""
         places = np.arange(self._batch + -self._batch % len(self._devices))
-        trials, sums = np.minimum(places, self._batch - 1), self._sums
+        trials = np.minimum(places, self._batch - 1)
+        sums = self._sums
         keys = jax.vmap(trial_key, (None, 0))(
             jnp.asarray(self._seed), counted(first, jnp.asarray(trials))
         )
         if self._devices[1:]:
-            parts, whole = sharding(self._devices, split=True), sharding(self._devices)
+            parts = sharding(self._devices, split=True)
+            whole = sharding(self._devices)
             given = whole.spec, parts.spec, parts.spec, parts.spec
             sums = jax.shard_map(
                 sums, mesh=parts.mesh, in_specs=given, out_specs=parts.spec, check_vma=False
@@ -132,7 +138,8 @@ class Descent:
         return Position(coordinates, optimizer, typical), logarithms.mean()
 
     def lowered(self) -> Any:
-        whole, shape = sharding(self._devices), self._draw_shape
+        whole = sharding(self._devices)
+        shape = self._draw_shape
         with precision(self._dtype, self._devices[0].platform):
             inputs = self.start(), words(0), shape and abstract((self._batch, *shape), complex)
             inputs = jax.tree.map(

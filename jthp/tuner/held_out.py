@@ -14,9 +14,13 @@ class HeldOut:
     """A seeded sample of whole independent draws, as `Recorded` draws of their own."""
 
     def __init__(self, draws: Recorded, wanted: int, seed: int) -> None:
-        self._draws, self._seed = draws, seed
-        self.shape, self.checksum, self.in_runs = draws.shape, draws.checksum, False
-        self.endless, self.zero_share = False, draws.zero_share
+        self._draws = draws
+        self._seed = seed
+        self.shape = draws.shape
+        self.checksum = draws.checksum
+        self.in_runs = False
+        self.endless = False
+        self.zero_share = draws.zero_share
         self.units = max(1, min(wanted, draws.units // _HELD_OUT))
         self._units = np.sort(shuffled(np.arange(self.units), draws.units, seed))
         chunks = (np.arange(k, min(k + _CHUNK, len(draws))) for k in range(0, len(draws), _CHUNK))
@@ -36,7 +40,8 @@ class HeldOut:
 
     def others(self, count: int, iteration: int) -> np.ndarray:
         """That iteration's random choice of the draws that are not held out."""
-        generator, numbers = np.random.default_rng([self._seed, iteration]), np.zeros(0, int)
+        generator = np.random.default_rng([self._seed, iteration])
+        numbers = np.zeros(0, int)
         while len(numbers) < count:
             drawn = generator.integers(len(self._draws), size=2 * count)
             numbers = np.concatenate([numbers, drawn[~self._holds(drawn)]])

@@ -1,4 +1,4 @@
-"""The course of a tuning run, as a dataset, a CSV file and a plot."""
+"""The history of a tuning run, as a dataset, a CSV file and a plot."""
 
 import itertools
 import textwrap
@@ -9,21 +9,21 @@ import xarray as xr
 
 from jthp.results.plots import legend, style
 from jthp.results.plots.labels import Labels, plain_text
-from jthp.tuner.course import Course
+from jthp.tuner.trajectory import Trajectory
 
 
-def history(course: Course, objective: str) -> xr.Dataset:
+def history(trajectory: Trajectory, objective: str) -> xr.Dataset:
     """The `objective` on each training batch, and each value after that batch's step."""
-    columns = zip(course.columns, np.array(course.rows).T, strict=True)
+    columns = zip(trajectory.columns, np.array(trajectory.rows).T, strict=True)
     return xr.Dataset(
         {name: ("iteration", values) for name, values in columns},
-        {"iteration": np.arange(1, len(course.rows) + 1)},
+        {"iteration": np.arange(1, len(trajectory.rows) + 1)},
         {"objective": objective},
     )
 
 
-def write_csv(file: IO[bytes], course: xr.Dataset) -> None:
-    file.write(course.to_pandas().to_csv(float_format="%.8g", lineterminator="\n").encode())
+def write_csv(file: IO[bytes], trajectory: xr.Dataset) -> None:
+    file.write(trajectory.to_pandas().to_csv(float_format="%.8g", lineterminator="\n").encode())
 
 
 def _label(column: str) -> str:

@@ -33,7 +33,8 @@ class Parameter:
         return keys.spell(self.key)
 
     def first_coordinates(self) -> Any:
-        start, ceiling = self.tunable.start, self.tunable.ceiling
+        start = self.tunable.start
+        ceiling = self.tunable.ceiling
         if not self.tunable.positive:
             return jax.tree.map(np.zeros_like, start)
         if ceiling is not None:
@@ -75,7 +76,8 @@ def resolve(wanted: Sequence[keys.Key], plan: Plan) -> list[Parameter]:
             known = [keys.spell(key) for key in plan.tunables]
             fix = suggest(name, known) if known else "no scheme here has such a setting"
             raise InputError(f'tune.parameters: "{name}" cannot be tuned; {fix}')
-        start, ceiling = tunable.start, tunable.ceiling
+        start = tunable.start
+        ceiling = tunable.ceiling
         if tunable.positive and np.any(start <= 0):
             raise InputError(f"{name} = 0 cannot be tuned on a logarithmic scale; start above 0")
         if ceiling is not None and (load := np.max(tunable.used(start / ceiling))) > 1:

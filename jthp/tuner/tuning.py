@@ -13,7 +13,7 @@ import xarray as xr
 
 from jthp import limits
 from jthp.blocks.context import Context
-from jthp.blocks.timeline import last_part
+from jthp.blocks.scoring.timeline import last_part
 from jthp.errors import InputError, RunError, suggest
 from jthp.results import files
 from jthp.results.folder import FOREIGN, Folder, claim
@@ -28,12 +28,12 @@ from jthp.scenario.study import Simulation, Tune
 from jthp.study import Study
 from jthp.tuner import history
 from jthp.tuner.comparison import compare, compile_ahead
-from jthp.tuner.course import Course
 from jthp.tuner.descent import FLOOR, Descent
 from jthp.tuner.held_out import HeldOut
 from jthp.tuner.parameters import resolve
+from jthp.tuner.trajectory import Trajectory
 
-_COURSE = "tuning.npz"
+_TRAJECTORY = "tuning.npz"
 _SAVE_SECONDS = 3.0
 
 
@@ -104,14 +104,14 @@ class Tuning:
     def __init__(self, context: Context) -> None:
         self._scenario, self._settings = scenario, settings = _settings(context.scenario)
         study = _judged(context, settings)
-        self._context, self._identity = context.of(study.scenario), study.identity
+        self._context = context.of(study.scenario)
+        self._identity = study.identity
         self._plan = plan = study.plans[0]
-        self.warnings, self.fingerprint = study.warnings, study.fingerprint
+        self.warnings = study.warnings
+        self.fingerprint = study.fingerprint
         self._parameters = resolve(scenario.tuned_keys, plan)
-        self._metric, program = (
-            scenario.objectives[settings.objective],
-            Program([plan], scenario.dtype),
-        )
+        self._metric = scenario.objectives[settings.objective]
+        program = Program([plan], scenario.dtype)
         if program.cost.largest * settings.batch > limits.TRIAL_VALUES:
             raise InputError(
                 f"tune.batch = {settings.batch}: too large for trials of this size; lower it"
@@ -134,10 +134,11 @@ class Tuning:
 
         A finished tuning gives way to one with another `[tune]`. An unfinished one does not.
         """
-        if (path / _COURSE).exists():
-            archive = Archive(path / _COURSE)
+        if (path / _TRAJECTORY).exists():
+            archive = Archive(path / _TRAJECTORY)
             with archive.checked():
-                steps, done = archive.facts["tune"], len(archive.arrays["rows"])
+                steps = archive.facts["tune"]
+                done = len(archive.arrays["rows"])
                 harmless = steps == self._plan_of_steps or done == steps["iterations"]
             return harmless and self._identity.matches(archive.facts)
         if (path / "tuned.toml").exists() and (path / "results.nc").exists():
@@ -164,10 +165,10 @@ class Tuning:
         values = self._values(coordinates)
         return {p.name: p.written(values[p.name]) for p in self._parameters}
 
-    def _iterate(self, course: Course) -> None:
-        iteration = len(course.rows)
+    def _iterate(self, trajectory: Trajectory) -> None:
+        iteration = len(trajectory.rows)
         position, objective = self._descent.advance(
-            course.position, iteration, self._training_draws(iteration)
+            trajectory.position, iteration, self._training_draws(iteration)
         )
         values = self._values(position.coordinates)
         if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves((objective, values))):
@@ -179,71 +180,72 @@ class Tuning:
             raise InputError("tune.objective is zero to working precision here; lower the SNR")
         recorded = {k: v for p in self._parameters for k, v in p.recorded(values[p.name]).items()}
         with deferred_interrupts() as interrupt:
-            course.add(position, objective, self._descent.sign, recorded)
+            trajectory.add(position, objective, self._descent.sign, recorded)
         if interrupt.is_set():
             raise KeyboardInterrupt
 
-    def _save(self, folder: Folder | None, course: Course) -> None:
+    def _save(self, folder: Folder | None, trajectory: Trajectory) -> None:
         """Save all that an interruption must not lose. tuned.toml gets the best values so far."""
-        if not (folder and course.rows):
+        if not (folder and trajectory.rows):
             return
-        finished = len(course.rows) == self._settings.iterations
-        values = self._written(course.position.coordinates if finished else course.best)
+        finished = len(trajectory.rows) == self._settings.iterations
+        values = self._written(trajectory.position.coordinates if finished else trajectory.best)
         text = load(self._scenario, values).to_toml(folder.path)
         facts = {**self._identity.facts, "tune": self._plan_of_steps}
         folder.write(
             {
-                _COURSE: lambda file: course.write(file, facts),
-                "history.csv": lambda file: history.write_csv(file, self._history(course)),
+                _TRAJECTORY: lambda file: trajectory.write(file, facts),
+                "history.csv": lambda file: history.write_csv(file, self._history(trajectory)),
                 "tuned.toml": lambda file: file.write(text.encode()),
             }
         )
 
-    def _history(self, course: Course) -> xr.Dataset:
-        return history.history(course, self._plan.metrics[self._metric].title)
+    def _history(self, trajectory: Trajectory) -> xr.Dataset:
+        return history.history(trajectory, self._plan.metrics[self._metric].title)
 
-    def _train(self, folder: Folder | None) -> Course:
-        display, iterations, start = (
-            self._context.display,
-            self._settings.iterations,
-            self._descent.start(),
+    def _train(self, folder: Folder | None) -> Trajectory:
+        display = self._context.display
+        iterations = self._settings.iterations
+        start = self._descent.start()
+        trajectory = Trajectory(start, start.coordinates)
+        archive = (
+            folder and (folder.path / _TRAJECTORY).exists() and Archive(folder.path / _TRAJECTORY)
         )
-        course = Course(start, start.coordinates)
-        archive = folder and (folder.path / _COURSE).exists() and Archive(folder.path / _COURSE)
         if archive and archive.facts["tune"] == self._plan_of_steps:
-            course.restore(archive)
-            display.say(f"Resuming after {len(course.rows):,} iterations.")
+            trajectory.restore(archive)
+            display.say(f"Resuming after {len(trajectory.rows):,} iterations.")
         saved = time.monotonic()
         try:
             with display.bar(), workers(None) as pool:
-                display.advance(len(course.rows) / iterations, "compiling")
-                for done in range(iterations - len(course.rows)):
+                display.advance(len(trajectory.rows) / iterations, "compiling")
+                for done in range(iterations - len(trajectory.rows)):
                     if done == 1:  # not sooner, since each compiler takes much memory
                         judged = self._trials, self._held_out
                         compile_ahead(pool, self._context, self._parameters, *judged)
-                    self._iterate(course)
-                    text = f"{self._settings.objective} {course.rows[-1][0]:.4g}"
-                    display.advance(len(course.rows) / iterations, text)
+                    self._iterate(trajectory)
+                    text = f"{self._settings.objective} {trajectory.rows[-1][0]:.4g}"
+                    display.advance(len(trajectory.rows) / iterations, text)
                     if time.monotonic() - saved > _SAVE_SECONDS:
-                        self._save(folder, course)
+                        self._save(folder, trajectory)
                         saved = time.monotonic()
         except KeyboardInterrupt:
-            if folder and course.rows:
+            if folder and trajectory.rows:
                 display.say(
-                    f"Stopped after {len(course.rows):,} of {iterations:,} iterations. The history "
-                    f"and the best values so far are in {folder.path}; the same command resumes."
+                    f"Stopped after {len(trajectory.rows):,} of {iterations:,} iterations. The "
+                    f"history and the best values so far are in {folder.path}; the same command "
+                    "resumes."
                 )
             raise
         finally:
             with deferred_interrupts():
-                self._save(folder, course)
-        return course
+                self._save(folder, trajectory)
+        return trajectory
 
     def run(self, out: Path | None) -> Tuned:
         with claim(out, self.objection) if out else nullcontext() as folder:
-            course = self._train(folder)
+            trajectory = self._train(folder)
             written, values = (
-                get(course.position.coordinates) for get in (self._written, self._values)
+                get(trajectory.position.coordinates) for get in (self._written, self._values)
             )
             comparison = compare(
                 self._context, self._parameters, written, self._metric, self._trials, self._held_out
@@ -257,7 +259,7 @@ class Tuning:
                 for p in self._parameters
             }
             tuned = Tuned(
-                parameters, load(self._scenario, written), comparison, self._history(course)
+                parameters, load(self._scenario, written), comparison, self._history(trajectory)
             )
             if folder:
                 folder.write(files.writers(comparison))

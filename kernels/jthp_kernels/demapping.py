@@ -33,10 +33,13 @@ def gaussian(correlation: Array, energy: float, variance: Array) -> Likelihood:
 
 def wrapped(distance: Array, period: float, variance: Array) -> Likelihood:
     """The likelihood on one axis of a point and its repetitions. `variance` is for both axes."""
-    turns, spread = distance * (1 / period), variance * (1 / period**2)
-    turns, steepness = abs(turns - jnp.round(turns)), 1 / jnp.minimum(spread, _WIDE)
+    turns = distance * (1 / period)
+    spread = variance * (1 / period**2)
+    turns = abs(turns - jnp.round(turns))
+    steepness = 1 / jnp.minimum(spread, _WIDE)
     images = 1 + jnp.exp((2 * turns - 1) * steepness) + jnp.exp((-2 * turns - 1) * steepness)
-    cosine, q = phasor(turns).real, jnp.exp(-(math.pi**2) * spread)
+    cosine = phasor(turns).real
+    q = jnp.exp(-(math.pi**2) * spread)
     second = 2 * cosine**2 - 1
     harmonics = 1 + 2 * (q * cosine + q**4 * second + q**9 * cosine * (2 * second - 1))
     wide = spread > _WIDE

@@ -65,11 +65,14 @@ def integrated(
     if distortion is None:
         level = jnp.arange(constellation.levels, dtype=jnp.int32)
         bits, wrong = _on_axes(constellation, level, jnp.zeros_like(sigma), sigma, folded)
-        bits, wrong = bits / constellation.levels, wrong.mean(-1)
+        bits = bits / constellation.levels
+        wrong = wrong.mean(-1)
         if constellation.axes == 2:
-            bits, wrong = 2 * bits, wrong * (2 - wrong)
+            bits = 2 * bits
+            wrong = wrong * (2 - wrong)
         return bits * sent.shape[-1], wrong * sent.shape[-1]
-    length, shifts = sent.shape[-1], distortion / constellation.spacing
+    length = sent.shape[-1]
+    shifts = distortion / constellation.spacing
     level = jnp.concatenate(constellation.split_index(sent), -1)
     shift = jnp.concatenate([shifts.real, shifts.imag][: constellation.axes], -1)
     level, shift = lax.optimization_barrier((level, shift))
@@ -97,7 +100,9 @@ def _sawtooth(turns: Array, deviation: Array) -> Array:
     weights = lax.optimization_barrier(
         jnp.exp(-2 * (deviation[..., None] * harmonics) ** 2) / harmonics
     )
-    phase, later, latest = phasor(turns), 0.0, 0.0
+    phase = phasor(turns)
+    later = 0.0
+    latest = 0.0
     for n in reversed(range(_HARMONICS)):
         later, latest = weights[..., n] + 2 * phase.real * later - latest, later
     return later * phase.imag
@@ -112,11 +117,13 @@ def _on_axes(
     its value where the point lies, plus each threshold's jump times the chance that the noise
     crosses it. Threshold i lies between the levels i and i + 1.
     """
-    levels, last = grid.levels, grid.levels - 1
+    levels = grid.levels
+    last = grid.levels - 1
     moved = jnp.round(lax.stop_gradient(shift))
     if not folded:
         moved = jnp.clip(moved, -level, last - level)
-    home, offset = (level + moved.astype(jnp.int32)) & last, shift - moved
+    home = (level + moved.astype(jnp.int32)) & last
+    offset = shift - moved
     wide = (sigma > _WIDE * levels) & folded
     points = home, offset, sigma, lax.optimization_barrier(math.sqrt(0.5) / sigma), wide
 
@@ -125,14 +132,16 @@ def _on_axes(
         home, offset, sigma, steepness, wide = point
         ahead = threshold - home
         ahead = ((ahead + levels // 2) & last) - levels // 2 if folded else ahead
-        side, distance = jnp.where(ahead >= 0, 1, -1), ahead + 0.5 - offset
+        side = jnp.where(ahead >= 0, 1, -1)
+        distance = ahead + 0.5 - offset
         near = side * _tail(jnp.minimum(side * distance * steepness, 30))
         if not folded:
             return near
         return jnp.where(wide, -_sawtooth(distance / levels, sigma / levels), near)
 
     thresholds = jnp.arange(last + folded, dtype=jnp.int32)[:, None]
-    sent, apart = level[..., None, :], (part[..., None, :] for part in points)
+    sent = level[..., None, :]
+    apart = (part[..., None, :] for part in points)
     flipped = grid.bit_errors(sent, (thresholds + 1) & last) - grid.bit_errors(sent, thresholds)
     at_home = jnp.where(wide, grid.axis_bits / 2, grid.bit_errors(level, home))
     bits = at_home.sum(-1) + (flipped * crossing(thresholds, *apart)).sum(-1).sum(-1)

@@ -33,7 +33,8 @@ def sampled(
 
 def _on_one_axis(grid: Grid, folded: bool, variance: float) -> float:
     """The rate of one axis, by the trapezoidal rule in double precision on the host."""
-    deviation, levels = math.sqrt(variance / 2), grid.positions
+    deviation = math.sqrt(variance / 2)
+    levels = grid.positions
     half = grid.period / 2 if folded else levels[-1] + 8 * deviation
     count = math.ceil(max(8 * half / deviation, 32))
     y = (np.arange(count) + 0.5) * (2 * half / count) - half
@@ -56,8 +57,11 @@ def _spline(grid: Grid, folded: bool) -> CubicSpline:
 @jax.jit(static_argnames=("grid", "folded"))
 def integrated(grid: Grid, variance: Array, folded: bool = False) -> Array:
     """The rate in bits per symbol where Gaussian noise of this variance is the only error."""
-    spline, level = _spline(grid, folded), jnp.log(variance)
-    first, step, last = spline.x[0].item(), np.diff(spline.x)[0].item(), spline.x[-1].item()
+    spline = _spline(grid, folded)
+    level = jnp.log(variance)
+    first = spline.x[0].item()
+    step = np.diff(spline.x)[0].item()
+    last = spline.x[-1].item()
     place = (jnp.clip(level, first, last) - first) / step
     piece = jnp.minimum(place.astype(jnp.int32), len(spline.x) - 2)
     cubic = jnp.polyval(jnp.asarray(spline.c, level.dtype)[:, piece], (place - piece) * step)

@@ -8,7 +8,8 @@ from jax import Array, lax
 
 from jthp_kernels.devices import by_device
 
-_ROOT_OF_HALF, _MANTISSA_BITS = 0x3F3504F3, 23
+_ROOT_OF_HALF = 0x3F3504F3
+_MANTISSA_BITS = 23
 
 
 def _by_series(x: Array) -> Array:

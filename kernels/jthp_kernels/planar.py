@@ -48,7 +48,8 @@ class Planar:
 
     def peak(self, axis: int | None = None) -> Array:
         """The largest part along `axis`, or 1 where all are zero: a safe scale before squaring."""
-        dtype, parts = self.real.dtype, lax.stop_gradient((self.real, self.imag))
+        dtype = self.real.dtype
+        parts = lax.stop_gradient((self.real, self.imag))
         word = jnp.dtype(f"int{8 * dtype.itemsize}")  # it orders sizes alike, and vectorises
         sizes = jnp.maximum(*(lax.bitcast_convert_type(abs(part), word) for part in parts))
         largest = lax.bitcast_convert_type(sizes.max(axis, keepdims=True, initial=0), dtype)
@@ -169,7 +170,8 @@ def phasor(turns: Array) -> Planar:
     for n in range(degree, 1, -2):
         sine = 1 - sine * square * (1 / (n * (n - 1)))
         cosine = 1 - cosine * square * (1 / (n * (n + 1)))
-    sine, cosine = sine * half, 1 - cosine * square * 0.5
+    sine = sine * half
+    cosine = 1 - cosine * square * 0.5
     return Planar(1 - 2 * sine * sine, 2 * sine * cosine)
 
 

@@ -28,12 +28,14 @@ def _threefry(key: Array, a: Array, b: Array) -> tuple[Array, Array]:
     if jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
         key = jax.random.key_data(key)
     schedule = (key[0], key[1], key[0] ^ key[1] ^ _PARITY)
-    a, b = a + schedule[0], b + schedule[1]
+    a = a + schedule[0]
+    b = b + schedule[1]
     for group in range(1, 6):
         for shift in _ROTATIONS[(group - 1) % 2]:
             a = a + b
             b = ((b << shift) | (b >> (32 - shift))) ^ a
-        a, b = a + schedule[group % 3], b + schedule[(group + 1) % 3] + group
+        a = a + schedule[group % 3]
+        b = b + schedule[(group + 1) % 3] + group
     return a, b
 
 
@@ -61,7 +63,9 @@ def _words(key: Array, shape: tuple[int, ...], domain: int = 2**31) -> tuple[Arr
 @jax.jit(static_argnames=("shape", "bits"))
 def integers(key: Array, shape: tuple[int, ...], bits: int) -> Array:
     """Uniform integers of `bits` bits. One pair of words serves as many rows as it has room for."""
-    rows, columns, fitting = math.prod(shape[:-1]), math.prod(shape[-1:]), 32 // bits
+    rows = math.prod(shape[:-1])
+    columns = math.prod(shape[-1:])
+    fitting = 32 // bits
     a, b = _kept(_words(key, (-(-rows // (2 * fitting)), 1, columns)))
     field = np.arange(min(rows, 2 * fitting), dtype=np.uint32)[:, None]
     values = (jnp.where(field < fitting, a, b) << field % fitting * bits) >> (32 - bits)

@@ -23,7 +23,8 @@ _PARTS = 16
 
 def _in_parts(needed: Array, *arrays: Array, slow_path: Any) -> list[Array]:
     """Run the slow path part by part. `arrays` are the operands, then the results so far."""
-    count, given = needed.size, len(slow_path.in_avals)
+    count = needed.size
+    given = len(slow_path.in_avals)
     draws = [each.reshape(count, *each.shape[needed.ndim :]) for each in arrays]
 
     def some(state: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:

@@ -30,10 +30,13 @@ def _by_columns(period: float | None, below: Planar, rows: Planar) -> Planar:
     it would be recomputed for every entry. Rows too short to fill a vector are held as columns.
     """
     count, length = rows.shape
-    turned, index, columns = length < min(count, _VECTOR), jnp.arange(count), below.T
+    turned = length < min(count, _VECTOR)
+    index = jnp.arange(count)
+    columns = below.T
 
     def step(carry: tuple[Planar, Planar], j: Array) -> tuple[tuple[Planar, Planar], None]:
-        (rest, finished), following = carry, jnp.minimum(j + 1, count - 1)
+        (rest, finished) = carry
+        following = jnp.minimum(j + 1, count - 1)
         if turned:
             rest = select(index == j, finished[:, None], rest - outer(finished, columns[j]))
         else:
@@ -67,7 +70,8 @@ def _by_halves(period: float | None, block: int, below: Planar, rows: Planar) ->
     count = rows.shape[0]
     if count <= block:
         return (_written_out if block <= _WRITTEN_OUT else _by_columns)(period, below, rows)
-    half, solve = block * -(-count // (2 * block)), partial(_by_halves, period, block)
+    half = block * -(-count // (2 * block))
+    solve = partial(_by_halves, period, block)
     first = solve(below[:half, :half], rows[:half])
     return concatenate(
         [first, solve(below[half:, half:], rows[half:] - below[half:, :half] @ first)]

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jthp.blocks.channels import Model
+from jthp.blocks.channels.channel import Model
 from jthp.blocks.context import Context, Findings
 from jthp.blocks.own.code import OwnCode, supplied, thinned
 from jthp.errors import InputError
@@ -71,13 +71,13 @@ class OwnFunction(OwnModel):
 
 def _probe(model: OwnModel, steps: int, jitter: float) -> np.ndarray:
     @jax.jit
-    def course(key: Array) -> Array:
+    def aged(key: Array) -> Array:
         state = model.init(key)
         for step in range(steps):
             state = model.step(key + step + 1, state, Ageing.stationary(np.array([0.9])))
         return model.draw(state).join()
 
-    return np.stack([thinned(course(_KEY + jnp.uint32(8 * case))) for case in range(8)])
+    return np.stack([thinned(aged(_KEY + jnp.uint32(8 * case))) for case in range(8)])
 
 
 def own_model(

@@ -55,7 +55,8 @@ class OwnCode:
         return replace(self, numbers=self.numbers | {name: value})
 
     def _bound(self) -> Any:
-        code, defaults = self.supplied.value, defaults_of(self.supplied.value)
+        code = self.supplied.value
+        defaults = defaults_of(self.supplied.value)
         fixed = json.loads(self.supplied.fixed)
         given = {name: values.like(defaults[name], fixed[name]) for name in fixed} | self.numbers
         if not given:
@@ -66,7 +67,8 @@ class OwnCode:
 
     def call(self, use: Callable[..., Any], *arguments: Any) -> Any:
         """Call `use(code, *arguments)`, and explain its usual failures under JAX."""
-        code, purpose = self.supplied, getattr(use, "__code__", repr(use))
+        code = self.supplied
+        purpose = getattr(use, "__code__", repr(use))
 
         def bound(own: OwnCode, *inputs: Any) -> Any:
             return use(own._bound(), *inputs)
@@ -140,7 +142,8 @@ def configured(
     defaults = defaults_of(code.value)
     given = _given(scheme, code, defaults)
     current = defaults | {name: values.like(defaults[name], given[name]) for name in given}
-    key, tuned = keys.parse(code.name), context.scenario.tuned_keys
+    key = keys.parse(code.name)
+    tuned = context.scenario.tuned_keys
     for name, value in current.items():
         if type(value) is int and (*key, name) in tuned:
             current[name] = float(value)

@@ -87,6 +87,7 @@ def _evaluated(closed: Any, inputs: Sequence[Any]) -> list[Any]:
 
 def evaluated(closed: Any, shapes: Any, *arguments: Any) -> Any:
     """The results of a function that was traced to `closed` and `shapes`, for these arguments."""
-    leaves, on_cpu = jax.tree.leaves(arguments), jax.default_backend() == "cpu"
+    leaves = jax.tree.leaves(arguments)
+    on_cpu = jax.default_backend() == "cpu"
     results = _evaluated(closed, leaves) if on_cpu else core.jaxpr_as_fun(closed)(*leaves)
     return jax.tree.unflatten(jax.tree.structure(shapes), results)

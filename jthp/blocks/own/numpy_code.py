@@ -43,7 +43,8 @@ def from_numpy(function: Callable[..., Any]) -> Callable[..., Any]:
     def wrapped(*arguments: Any, **settings: Any) -> Any:
         numbers = {name: value for name, value in settings.items() if is_number(value)}
         inputs, structure = jax.tree.flatten((arguments, numbers))
-        real, generator = jax.dtypes.canonicalize_dtype(float), np.random.RandomState(0)
+        real = jax.dtypes.canonicalize_dtype(float)
+        generator = np.random.RandomState(0)
         kinds = [jnp.iscomplexobj(leaf) for leaf in inputs]
 
         def call(leaves: list[Any]) -> Any:

@@ -14,7 +14,7 @@ from jax import Array
 from jthp.blocks.own import signals
 from jthp.blocks.own.code import OwnCode, configured, gaussian, supplied, thinned
 from jthp.blocks.precoders.interface import SHORTEST_BLOCK, Csi, Precoding
-from jthp.blocks.precoders.service import Service
+from jthp.blocks.precoders.setup import PrecoderSetup
 from jthp.errors import InputError
 from jthp.scenario import keys
 from jthp.scenario import precoders as settings
@@ -55,17 +55,19 @@ class _Call:
 
     def probe(self, code: OwnCode, jitter: float) -> np.ndarray:
         """The code's outputs on channels from well to badly conditioned, at low to high SNR."""
-        generator, call, cases = np.random.RandomState(0), jax.jit(self.__call__), []
+        generator = np.random.RandomState(0)
+        call = jax.jit(self.__call__)
+        cases = []
         for case, noise in enumerate(np.geomspace(100, 1e-6, _CASES)):
             h, change = gaussian(generator, 2, self.rows, self.antennas)
             apart = (1.0, 1.0, 0.2, 0.02)[case % 4]
             gains = np.exp(generator.normal(size=(self.rows, 1)) * (case % 3))
             h = gains * ((1 - apart) * h[0] + apart * h + jitter * change)
-            cases.append(thinned(_said(call(code, h, noise))))
+            cases.append(thinned(_outputs(call(code, h, noise))))
         return np.stack(cases)
 
 
-def _said(made: Any) -> Any:
+def _outputs(made: Any) -> Any:
     """What the code decided, without what our kernels may add to their results."""
     if isinstance(made, Precoder):
         return made.feedforward, made.gain, made.feedback, made.order, made.combiner, made.period
@@ -91,7 +93,8 @@ def _first_call(code: OwnCode, whole: _Call) -> tuple[_Call, Any]:
 
 
 def _check_shapes(made: Any, call: _Call, name: str) -> None:
-    antennas, streams = call.antennas, call.streams
+    antennas = call.antennas
+    streams = call.streams
     wanted: dict[str, tuple[Any, list[tuple[int, ...]]]]
     wanted = {"a combiner [streams, receive antennas]": (_combiner(made), [(streams, call.rows)])}
     if isinstance(made, Transmission):
@@ -111,13 +114,15 @@ def _check_shapes(made: Any, call: _Call, name: str) -> None:
             raise InputError(f"{name} must return {what}, here {shapes[0]}, not {shape}")
 
 
-def _about_combiners(block: Precoding, call: _Call, service: Service) -> Iterator[str]:
+def _about_combiners(block: Precoding, call: _Call, setup: PrecoderSetup) -> Iterator[str]:
     """Notes on how the code treats users with several antennas, from one draw without noise."""
-    size, users = service.source.size, len(service.streams)
+    size = setup.source.size
+    users = len(setup.streams)
     h = split(gaussian(np.random.RandomState(0), users * size.rx, size.antennas))
-    key, amplitude = jnp.zeros(2, jnp.uint32), jnp.ones(users * size.rx)
-    csi = Csi.of(key, h, amplitude, 0.0, call.constellation, service.streams, noise_variance=1e-4)
-    owner = np.repeat(np.arange(users), service.streams)
+    key = jnp.zeros(2, jnp.uint32)
+    amplitude = jnp.ones(users * size.rx)
+    csi = Csi.of(key, h, amplitude, 0.0, call.constellation, setup.streams, noise_variance=1e-4)
+    owner = np.repeat(np.arange(users), setup.streams)
 
     @jax.jit
     def left(block: Precoding, csi: Csi) -> tuple[Array, Array | None]:
@@ -138,17 +143,15 @@ def _about_combiners(block: Precoding, call: _Call, service: Service) -> Iterato
         yield "has a combiner that joins the antennas of different users, as if they cooperated."
 
 
-def own_precoder(scheme: settings.OwnPrecoder, key: keys.Key, service: Service) -> Precoding:
-    source, users = service.source, len(service.streams)
-    context, size = source.context, source.size
+def own_precoder(scheme: settings.OwnPrecoder, key: keys.Key, setup: PrecoderSetup) -> Precoding:
+    source = setup.source
+    users = len(setup.streams)
+    context = source.context
+    size = source.size
     own = supplied(context, key, _EXPECTED)
-    constellation, takes_symbols = (
-        constellations.get(source.point.modulation),
-        _takes_symbols(own.value),
-    )
-    whole = _Call(
-        users * size.rx, size.antennas, sum(service.streams), constellation, takes_symbols
-    )
+    constellation = constellations.get(source.point.modulation)
+    takes_symbols = _takes_symbols(own.value)
+    whole = _Call(users * size.rx, size.antennas, sum(setup.streams), constellation, takes_symbols)
     code = configured(scheme, own, context, source.found, whole, lambda c: _first_call(c, whole)[1])
     program = jax.tree.structure(code), whole
     call, made = context.once(program, partial(_first_call, code, whole))
@@ -157,15 +160,13 @@ def own_precoder(scheme: settings.OwnPrecoder, key: keys.Key, service: Service) 
 
     combines = _combiner(made) is not None
     filters = isinstance(made, Precoder)
-    if service.linear and (
-        isinstance(made, Transmission) or (filters and made.feedback is not None)
-    ):
+    if setup.linear and (isinstance(made, Transmission) or (filters and made.feedback is not None)):
         raise InputError(
             f"{own.name} must be linear here: each user tracks one gain, which cannot restore a "
             'precoder that was fitted to the symbols; use a matrix, or kind = "cell"'
         )
     if not combines:
-        service.note_spare_antennas(key)
+        setup.note_spare_antennas(key)
     block: Precoding
     if isinstance(made, Transmission):
         block = signals.OwnSymbolLevel(code, takes_symbols, combines)
@@ -175,9 +176,9 @@ def own_precoder(scheme: settings.OwnPrecoder, key: keys.Key, service: Service) 
         block = signals.OwnFilters(code, takes_symbols, combines, *switches)
         if size.rx > 1:
             remarks = context.once(
-                (*program, "notes"), lambda: list(_about_combiners(block, call, service))
+                (*program, "notes"), lambda: list(_about_combiners(block, call, setup))
             )
             source.found.notes += [f"{key[-1]} {remark}" for remark in remarks]
-    if service.counts in (None, (users,)):
+    if setup.counts in (None, (users,)):
         return block
-    return signals.PresentUsersOnly(block, service.counts or ())
+    return signals.PresentUsersOnly(block, setup.counts or ())

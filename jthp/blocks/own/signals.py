@@ -81,7 +81,8 @@ def _condition(csi: Csi, w: Planar, combiner: Any) -> Array:
     """
     h, w = lax.stop_gradient((_seen(csi.h, combiner), w.T))
     lengths = norm(h, axis=1)
-    h, w = h * reciprocal(lengths), w * reciprocal(norm(w, axis=1))
+    h = h * reciprocal(lengths)
+    w = w * reciprocal(norm(w, axis=1))
     shown = jnp.minimum(jnp.sqrt(reciprocal((h * w).sum(1).power()).sum()), 1e15)
     loaded = lengths.max() * reciprocal(jnp.sqrt(csi.noise_variance))
     channel = jnp.array(jnp.inf)
@@ -97,7 +98,8 @@ def _covariance(made: Precoder, constellation: Constellation) -> Array | None:
         return None
     order = jnp.arange(len(made.gain)) if made.order is None else made.order
     feedback = split(made.feedback)[order][:, order].map(lambda part: jnp.tril(part, -1))
-    place, w = jnp.argsort(order), split(made.feedforward)[:, order]
+    place = jnp.argsort(order)
+    w = split(made.feedforward)[:, order]
     if made.covariance is not None and made.covariance.ndim == 1:
         return jnp.asarray(fold_power.stream_power(feedback, constellation))[place]
     moments: Planar = fold_power.stream_covariance(feedback, w.H @ w, constellation)
@@ -166,10 +168,12 @@ class OwnSymbolLevel(_Own):
         return False
 
     def _signal(self, csi: Csi, symbols: Array) -> Signal:
-        (streams, length), symbols = symbols.shape, csi.filled_up(symbols)
+        (streams, length) = symbols.shape
+        symbols = csi.filled_up(symbols)
         csi, combiner = (csi, None) if self.combines else csi.first_antennas()
         made = _finite(self._result(csi, symbols))
-        x, s = split(jnp.asarray(made.x, complex)), split(symbols)
+        x = split(jnp.asarray(made.x, complex))
+        s = split(symbols)
         seen = _seen(csi.h, made.combiner) @ x
         fitted = ((seen * s.conj()).sum(1) / s.power().sum(1)).join()
         gain = jnp.broadcast_to(fitted if made.gain is None else made.gain, streams)
@@ -205,7 +209,8 @@ class PresentUsersOnly(Wrapper):
     counts: tuple[int, ...] = static()
 
     def _among(self, users: int, csi: Csi, symbols: Array) -> Signal:
-        rows, streams = csi.h.shape[0] // len(csi.streams) * users, csi.streams[:users]
+        rows = csi.h.shape[0] // len(csi.streams) * users
+        streams = csi.streams[:users]
         parts = {"h": csi.h[:rows], "amplitude": csi.amplitude[:rows], "streams": streams}
         csi = replace(csi, **parts, factors=None, present=None, places=None)  # type: ignore[arg-type]
         return self.inner.send(csi, symbols[: sum(streams)])[0]

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jthp.blocks.channels.setup import ChannelSetup
 from jthp.blocks.own.code import OwnCode, configured, gaussian, supplied, thinned
-from jthp.blocks.sources import Source
-from jthp.blocks.trackers import Tracking
+from jthp.blocks.trackers.interface import Tracking
 from jthp.scenario import keys
 from jthp.scenario import trackers as settings
 from jthp.theory.tracking import Setting
@@ -40,7 +40,8 @@ def _admitted(own: Any, state: Any, prior: Prior, new: Array) -> Any:
     """Admit newcomers by the tracker's `admit`, or else take their rows from a new state."""
     if hasattr(own, "admit"):
         return own.admit(state, prior, new)
-    users, estimate = len(new), _estimate(state)
+    users = len(new)
+    estimate = _estimate(state)
 
     def merged(fresh: Array, old: Array) -> Array:
         if jnp.shape(old)[:1] != (users,):
@@ -72,7 +73,7 @@ class OwnTracker(Tracking):
         return state if new is None else self.code.call(_admitted, state, prior, new)
 
 
-def _course(code: OwnCode, h: Array, symbols: Array, noise: Array) -> tuple[Array, Array]:
+def _track(code: OwnCode, h: Array, symbols: Array, noise: Array) -> tuple[Array, Array]:
     """The last and the mean estimate while it follows a channel `h` that turns slowly."""
     tracker = OwnTracker(code)
     ageing = Ageing.stationary(np.array([0.99]))
@@ -89,21 +90,23 @@ def _course(code: OwnCode, h: Array, symbols: Array, noise: Array) -> tuple[Arra
 
 
 def _probe(code: OwnCode, shape: tuple[int, int], jitter: float) -> np.ndarray:
-    generator, course, cases = np.random.RandomState(0), jax.jit(_course), []
+    generator = np.random.RandomState(0)
+    track = jax.jit(_track)
+    cases = []
     for steps, noise in ((8, 1.0), (8, 1e-3), (_PROBED_STEPS, 0.1)):
         h, change = gaussian(generator, 2, *shape)
         symbols = np.exp(2j * np.pi * generator.uniform(size=(steps, shape[0])))
-        cases.append(thinned(course(code, h + jitter * change, symbols * (1 + jitter), noise)))
+        cases.append(thinned(track(code, h + jitter * change, symbols * (1 + jitter), noise)))
     return np.stack(cases)
 
 
 def own_tracker(
-    scheme: settings.OwnTracker, key: keys.Key, source: Source, setting: Setting
+    scheme: settings.OwnTracker, key: keys.Key, source: ChannelSetup, setting: Setting
 ) -> Tracking:
     shape = (1, 1) if setting.downlink else (source.places, source.size.antennas)
 
     def attempt(code: OwnCode) -> Any:
-        return _course(
+        return _track(
             code, jnp.zeros(shape, complex), jnp.zeros((1, shape[0]), complex), jnp.ones(())
         )
 

@@ -17,7 +17,8 @@ from jax.extend import core
 
 from jthp_kernels.devices import cpu_only
 
-_MOST_CODES, _MOST_CALLS = 32, 64
+_MOST_CODES = 32
+_MOST_CALLS = 64
 
 
 def _constants(traced: Any) -> Iterator[Any]:
@@ -87,7 +88,8 @@ def traced(
         copies = [np.array(c) if isinstance(c, np.ndarray) else c for c in closed.consts]
         return closed.replace(consts=copies), shapes
 
-    result, history = trace(*arguments), _HISTORIES.get(id(code))
+    result = trace(*arguments)
+    history = _HISTORIES.get(id(code))
     if history is None or history.token != token:
         return result
     leaves, structure = jax.tree.flatten(arguments)
@@ -98,7 +100,8 @@ def traced(
     x64, products = (
         jax.config.values[f"jax_{n}"] for n in ("enable_x64", "default_matmul_precision")
     )
-    digest, for_cpu = _digest(*result), cpu_only.value
+    digest = _digest(*result)
+    for_cpu = cpu_only.value
 
     def is_the_same() -> bool:
         try:

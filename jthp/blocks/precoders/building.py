@@ -9,7 +9,7 @@ from jthp.blocks.precoders import designs
 from jthp.blocks.precoders.interface import Precoding
 from jthp.blocks.precoders.recursive import Recursive
 from jthp.blocks.precoders.selection import Selected
-from jthp.blocks.precoders.service import Service
+from jthp.blocks.precoders.setup import PrecoderSetup
 from jthp.runner.plan import Tunable
 from jthp.scenario import keys
 from jthp.scenario import precoders as settings
@@ -27,30 +27,32 @@ _STRUCTURES: dict[str, thp.Structure] = {
 
 
 @singledispatch
-def _block(scheme: settings.Precoder, key: keys.Key, service: Service) -> Precoding:
+def _block(scheme: settings.Precoder, key: keys.Key, setup: PrecoderSetup) -> Precoding:
     raise NotImplementedError
 
 
-def build(scheme: settings.Precoder, key: keys.Key, service: Service) -> Precoding:
+def build(scheme: settings.Precoder, key: keys.Key, setup: PrecoderSetup) -> Precoding:
     """The block for the table at `key`."""
     if not scheme.select:
-        return _block(scheme, key, service)
-    if service.source.point.ebn0_db:
-        service.source.found.notes.append("Eb/N0 counts the bits of all users, selected or not.")
-    users = min(scheme.select, len(service.streams))
-    return Selected(_block(scheme, key, service.among(users)), users)
+        return _block(scheme, key, setup)
+    if setup.source.point.ebn0_db:
+        setup.source.found.notes.append("Eb/N0 counts the bits of all users, selected or not.")
+    users = min(scheme.select, len(setup.streams))
+    return Selected(_block(scheme, key, setup.among(users)), users)
 
 
-def build_schemes(service: Service) -> dict[str, Precoding]:
+def build_schemes(setup: PrecoderSetup) -> dict[str, Precoding]:
     """Each of the scenario's schemes, by its label."""
-    schemes = service.source.point.schemes
-    return {label: build(scheme, ("schemes", label), service) for label, scheme in schemes.items()}
+    schemes = setup.source.point.schemes
+    return {label: build(scheme, ("schemes", label), setup) for label, scheme in schemes.items()}
 
 
-def _regularization(scheme: settings.Regularized, key: keys.Key, service: Service) -> float | None:
+def _regularization(
+    scheme: settings.Regularized, key: keys.Key, setup: PrecoderSetup
+) -> float | None:
     """The regularisation, or None if it is zero, which selects the cheaper program without any."""
     tunable = Tunable(np.array(scheme.regularization), rule=lambda: 1.0)
-    service.source.found.tunables[*key, "regularization"] = tunable
+    setup.source.found.tunables[*key, "regularization"] = tunable
     return scheme.regularization or None
 
 
@@ -62,56 +64,55 @@ _block.register(settings.OwnPrecoder, own_precoder)
 
 
 @_block.register
-def _matched(scheme: settings.MatchedFilter, key: keys.Key, service: Service) -> Precoding:
-    service.note_spare_antennas(key)
+def _matched(scheme: settings.MatchedFilter, key: keys.Key, setup: PrecoderSetup) -> Precoding:
+    setup.note_spare_antennas(key)
     return designs.MatchedFilter(scheme.normalize)
 
 
 @_block.register
-def _zf(scheme: settings.ZeroForcing, key: keys.Key, service: Service) -> Precoding:
-    service.note_spare_antennas(key)
+def _zf(scheme: settings.ZeroForcing, key: keys.Key, setup: PrecoderSetup) -> Precoding:
+    setup.note_spare_antennas(key)
     return _allocated(scheme, designs.ZeroForcing(scheme.normalize))
 
 
 @_block.register
-def _bd(scheme: settings.BlockDiagonal, key: keys.Key, service: Service) -> Precoding:
+def _bd(scheme: settings.BlockDiagonal, key: keys.Key, setup: PrecoderSetup) -> Precoding:
     return _allocated(scheme, designs.BlockDiagonal())
 
 
 @_block.register
-def _wmmse(scheme: settings.Wmmse, key: keys.Key, service: Service) -> Precoding:
-    service.note_spare_antennas(key)
+def _wmmse(scheme: settings.Wmmse, key: keys.Key, setup: PrecoderSetup) -> Precoding:
+    setup.note_spare_antennas(key)
     return designs.Wmmse(scheme.iterations, scheme.robust)
 
 
 @_block.register
-def _rzf(scheme: settings.Rzf, key: keys.Key, service: Service) -> Precoding:
-    service.note_spare_antennas(key)
-    return designs.ZeroForcing(
-        scheme.normalize, _regularization(scheme, key, service), scheme.robust
-    )
+def _rzf(scheme: settings.Rzf, key: keys.Key, setup: PrecoderSetup) -> Precoding:
+    setup.note_spare_antennas(key)
+    return designs.ZeroForcing(scheme.normalize, _regularization(scheme, key, setup), scheme.robust)
 
 
 @_block.register
-def _thp(scheme: settings.Thp, key: keys.Key, service: Service) -> Precoding:
-    service.note_spare_antennas(key)
+def _thp(scheme: settings.Thp, key: keys.Key, setup: PrecoderSetup) -> Precoding:
+    setup.note_spare_antennas(key)
     fills = scheme.allocation == "water-filling"
-    loading = None if fills else _regularization(scheme, key, service), scheme.robust
+    loading = None if fills else _regularization(scheme, key, setup), scheme.robust
     return designs.Thp(_STRUCTURES[scheme.type], scheme.power, scheme.order, *loading, fills)
 
 
 @_block.register
-def _vp(scheme: settings.VectorPerturbation, key: keys.Key, service: Service) -> Precoding:
-    service.note_spare_antennas(key)
-    regularization = _regularization(scheme, key, service)
+def _vp(scheme: settings.VectorPerturbation, key: keys.Key, setup: PrecoderSetup) -> Precoding:
+    setup.note_spare_antennas(key)
+    regularization = _regularization(scheme, key, setup)
     return designs.VectorPerturbation(scheme.width, scheme.order, regularization, scheme.robust)
 
 
-def _beams(scheme: settings.Grouped, label: str, service: Service) -> np.ndarray:
+def _beams(scheme: settings.Grouped, label: str, setup: PrecoderSetup) -> np.ndarray:
     """The statistical first stage of a hybrid precoder."""
-    source = service.source
+    source = setup.source
     groups = scheme.groups_on(source.point.channel)
-    members, covariances = source.size.users // groups, source.covariances(groups)
+    members = source.size.users // groups
+    covariances = source.covariances(groups)
     assert covariances is not None
 
     def make() -> tuple[int, np.ndarray, np.ndarray]:
@@ -137,16 +138,16 @@ def _beams(scheme: settings.Grouped, label: str, service: Service) -> np.ndarray
 
 
 @_block.register
-def _hybrid_thp(scheme: settings.HybridThp, key: keys.Key, service: Service) -> Precoding:
+def _hybrid_thp(scheme: settings.HybridThp, key: keys.Key, setup: PrecoderSetup) -> Precoding:
     return designs.Hybrid(
-        designs.Thp("decentralized", scheme.power), _beams(scheme, key[-1], service)
+        designs.Thp("decentralized", scheme.power), _beams(scheme, key[-1], setup)
     )
 
 
 @_block.register
-def _pgp_rzf(scheme: settings.PgpRzf, key: keys.Key, service: Service) -> Precoding:
-    inner = designs.ZeroForcing("total", _regularization(scheme, key, service), scheme.robust)
-    return designs.Hybrid(inner, _beams(scheme, key[-1], service))
+def _pgp_rzf(scheme: settings.PgpRzf, key: keys.Key, setup: PrecoderSetup) -> Precoding:
+    inner = designs.ZeroForcing("total", _regularization(scheme, key, setup), scheme.robust)
+    return designs.Hybrid(inner, _beams(scheme, key[-1], setup))
 
 
 def _coordinated(scheme: settings.Coordinated, inner: Precoding, decentralized: bool) -> Precoding:
@@ -155,19 +156,23 @@ def _coordinated(scheme: settings.Coordinated, inner: Precoding, decentralized: 
 
 
 @_block.register
-def _coordinated_thp(scheme: settings.CoordinatedThp, key: keys.Key, service: Service) -> Precoding:
+def _coordinated_thp(
+    scheme: settings.CoordinatedThp, key: keys.Key, setup: PrecoderSetup
+) -> Precoding:
     structure = _STRUCTURES[scheme.type]
     return _coordinated(scheme, designs.Thp(structure, scheme.power), structure == "decentralized")
 
 
 @_block.register
-def _coordinated_zf(scheme: settings.CoordinatedZf, key: keys.Key, service: Service) -> Precoding:
+def _coordinated_zf(
+    scheme: settings.CoordinatedZf, key: keys.Key, setup: PrecoderSetup
+) -> Precoding:
     return _coordinated(scheme, designs.ZeroForcing(scheme.normalize), decentralized=False)
 
 
-def _largest_order(key: keys.Key, service: Service) -> int:
+def _largest_order(key: keys.Key, setup: PrecoderSetup) -> int:
     """The largest order of the whole sweep, so that all its orders share one program."""
-    context = service.source.context
+    context = setup.source.context
 
     def orders() -> int:
         tables = (point.table() for point in context.scenario.points())
@@ -177,8 +182,8 @@ def _largest_order(key: keys.Key, service: Service) -> int:
     return context.once((key, context.scenario.to_toml()), orders)
 
 
-def _lags(scheme: settings.Recursive, service: Service) -> tuple[int, ...] | None:
-    if (band := service.band) is None:
+def _lags(scheme: settings.Recursive, setup: PrecoderSetup) -> tuple[int, ...] | None:
+    if (band := setup.band) is None:
         return None
     reach = band.delays[-1] if scheme.taps is None and band.delays else scheme.taps
     if not isinstance(reach, int) or 2 * reach + 1 > band.grid.fft_size:
@@ -187,9 +192,10 @@ def _lags(scheme: settings.Recursive, service: Service) -> tuple[int, ...] | Non
 
 
 @_block.register
-def _polynomial(scheme: settings.Polynomial, key: keys.Key, service: Service) -> Precoding:
-    service.note_spare_antennas(key)
-    source, most = service.source, max(scheme.order, _largest_order(key, service))
+def _polynomial(scheme: settings.Polynomial, key: keys.Key, setup: PrecoderSetup) -> Precoding:
+    setup.note_spare_antennas(key)
+    source = setup.source
+    most = max(scheme.order, _largest_order(key, setup))
     across = source.covariances(1)
     rule = published_step(None if across is None else across[0], source.point.channel.csi_error)
     steps = np.array(scheme.step_size or (rule,))
@@ -198,10 +204,11 @@ def _polynomial(scheme: settings.Polynomial, key: keys.Key, service: Service) ->
     source.found.tunables[*key, "step_size"] = Tunable(steps, lambda: rule)
     if not isinstance(scheme, settings.Recursive):
         return Recursive(steps, scheme.order, tracking, most, 1, None, False)
-    restart = 1 if service.times == 1 else scheme.restart and min(scheme.restart, service.times)
+    restart = 1 if setup.times == 1 else scheme.restart and min(scheme.restart, setup.times)
     tracking = scheme.tracking_step_size or tracking
     if restart != 1:
         start = np.array(tracking or steps[0])
         source.found.tunables[*key, "tracking_step_size"] = Tunable(start, lambda: rule)
-    lags, exact = _lags(scheme, service), scheme.start == "zf"
+    lags = _lags(scheme, setup)
+    exact = scheme.start == "zf"
     return Recursive(steps, scheme.order, tracking, most, restart, lags, exact)

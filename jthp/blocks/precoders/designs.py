@@ -113,7 +113,8 @@ class Thp(Precoding):
         return COUNTS_STREAMS if self.water_fills else {}
 
     def design(self, csi: Csi) -> Precoder:
-        settings, loading = (csi.constellation, self.structure, self.power), None
+        settings = (csi.constellation, self.structure, self.power)
+        loading = None
         filling = {"water_filling_noise": csi.noise_variance} if self.water_fills else {}
         if self.regularization is not None:
             loading = csi.loading(self.regularization, self.robust)
@@ -134,11 +135,9 @@ class VectorPerturbation(Precoding):
         return False
 
     def _signal(self, csi: Csi, symbols: Array) -> Signal:
-        (csi, combiner), length, multiple = (
-            csi.first_antennas(),
-            symbols.shape[1],
-            self.regularization,
-        )
+        (csi, combiner) = csi.first_antennas()
+        length = symbols.shape[1]
+        multiple = self.regularization
         precoder, v = vector_perturbation.precode(
             csi.h.join(),
             csi.filled_up(symbols),

@@ -195,7 +195,8 @@ class Signal:
     @classmethod
     def of(cls, design: Design, symbols: Array) -> "Signal":
         precoder = design.precoder
-        v, folded = split(precoder.encode(symbols)), precoder.feedback is not None
+        v = split(precoder.encode(symbols))
+        folded = precoder.feedback is not None
         return cls(precoder, v, precoder.target, dict(design.samples), symbols.shape[1], folded)
 
     def through(self, matrix: Planar) -> Planar:

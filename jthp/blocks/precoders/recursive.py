@@ -66,7 +66,8 @@ class Recursive(Precoding):
         return jnp.ravel(self.step_size)[0] if own is None else own
 
     def _recursion(self, csi: Csi) -> Recursion:
-        h, band = csi.h * reciprocal(csi.amplitude)[:, None], csi.band
+        h = csi.h * reciprocal(csi.amplitude)[:, None]
+        band = csi.band
         if self.lags is None or band is None:
             return Recursion(h, csi.antennas)
         delays = band.delays or tuple(range(band.grid.fft_size))
@@ -103,7 +104,8 @@ class Recursive(Precoding):
 
     def send(self, csi: Csi, symbols: Array, memory: Any = None) -> tuple[Signal, Any]:
         reduced, combiner = csi.first_antennas()
-        u, band = self._current(reduced, memory), csi.band
+        u = self._current(reduced, memory)
+        band = csi.band
         memory = memory and self._recursion(reduced).step(u, self.tracking)
         w = band.grid.spectrum(u, self.lags) if band and self.lags else u
         design = reduced.each(

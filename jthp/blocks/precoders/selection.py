@@ -36,9 +36,11 @@ class _Choice:
     """One draw's chosen users, and the way from their streams back to those of all users."""
 
     def __init__(self, csi: Csi, count: int) -> None:
-        users, each = len(csi.streams), csi.streams[0]
+        users = len(csi.streams)
+        each = csi.streams[0]
         chosen = allocation.greedy_users(csi.by_user, count, each)
-        self._all_rows, self._all_streams = csi.h.shape[0], users * each
+        self._all_rows = csi.h.shape[0]
+        self._all_streams = users * each
         self._rows, self.streams = (
             (chosen[:, None] * n + jnp.arange(n)).ravel() for n in (self._all_rows // users, each)
         )
@@ -66,7 +68,8 @@ class _Choice:
         return replace(precoder, gain=gain, powered=powered, combiner=combiner)
 
     def precoder(self, precoder: Precoder) -> Precoder:
-        order, covariance = None, precoder.covariance
+        order = None
+        covariance = precoder.covariance
         if precoder.feedback is not None:  # the others come last
             first = self.streams if precoder.order is None else self.streams[precoder.order]
             order = jnp.argsort(_spread(jnp.arange(-len(first), 0), first, self._all_streams))
@@ -84,7 +87,8 @@ class _Choice:
         if signal.v is None:
             target = self._by_stream(signal.target, 0)
             return replace(signal, precoder=self._receivers(signal.precoder), target=target)
-        v, target = self._by_stream(signal.v, 0), self._by_stream(signal.target, 0, 1)
+        v = self._by_stream(signal.v, 0)
+        target = self._by_stream(signal.target, 0, 1)
         return replace(signal, precoder=self.precoder(signal.precoder), v=v, target=target)
 
 

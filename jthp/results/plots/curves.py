@@ -51,10 +51,8 @@ def positions(results: xr.Dataset, x: Hashable) -> np.ndarray:
 
 def curves(results: xr.Dataset, name: str, roles: Roles) -> Iterator[Curve]:
     """The panel's curves. One that is the same for all values of the lines' axis comes once."""
-    order, logarithmic = (
-        np.argsort(positions(results, roles.x)),
-        results[name].attrs["scale"] == "log",
-    )
+    order = np.argsort(positions(results, roles.x))
+    logarithmic = results[name].attrs["scale"] == "log"
     axes = roles.colour, roles.line
     for colour, line in np.ndindex(*(results.sizes[axis] if axis else 1 for axis in axes)):
         where = {axis: k for axis, k in zip(axes, (colour, line), strict=True) if axis}
@@ -75,7 +73,8 @@ def curves(results: xr.Dataset, name: str, roles: Roles) -> Iterator[Curve]:
 
 def look(colour: int, line: int | None, many: bool) -> dict[str, Any]:
     """A curve's colour, marker and dashes. With `many` and no axis for lines, dashes vary too."""
-    colours, dashes = style.colours(), colour * many if line is None else line
+    colours = style.colours()
+    dashes = colour * many if line is None else line
     return {
         "color": colours[colour % len(colours)],
         "marker": style.MARKERS[(colour + colour // len(style.MARKERS)) % len(style.MARKERS)],
@@ -105,12 +104,15 @@ def draw(
 ) -> bool:
     """Draw a curve, and say whether it has hollow markers. With `apart`, no points are joined."""
     left, right = sorted(axes.get_xlim())
-    x, value, drawn = curve.x, curve.value, curve.drawn & (curve.x >= left) & (curve.x <= right)
+    x = curve.x
+    value = curve.value
+    drawn = curve.drawn & (curve.x >= left) & (curve.x <= right)
     every = (
         1 if apart or drawn.sum() <= _ALL_MARKED else math.ceil(drawn.sum() / _MARKERS_PER_CURVE)
     )
     marked = drawn & ((np.cumsum(drawn) + int(every * 0.382 * len(later))) % every == 0)
-    sure, under = curve.status == "ok", min(_covered(axes, curve, later), 3)
+    sure = curve.status == "ok"
+    under = min(_covered(axes, curve, later), 3)
     size = mpl.rcParams["lines.markersize"] * (1 + 0.4 * under * (every == 1))
     line: dict[str, Any] = drawn_as | {
         "ms": size,
@@ -152,7 +154,8 @@ def theories(
 ) -> Iterator[Theory]:
     """The closed forms and bounds of the panel, each once."""
     x = positions(results, roles.x)
-    order, logarithmic = np.argsort(x), results[name].attrs["scale"] == "log"
+    order = np.argsort(x)
+    logarithmic = results[name].attrs["scale"] == "log"
     for other, dashes in zip(companions(results, name), itertools.cycle(style.THEORY_DASHES)):
         found: dict[bytes, Theory] = {}
         for curve in simulated:

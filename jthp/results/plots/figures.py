@@ -31,7 +31,9 @@ class _Drawing:
 
     def __init__(self, results: xr.Dataset, name: str, options: settings.Plot) -> None:
         self.results, self.roles = arranged(with_parts(results, name), name, options)
-        self._name, self._options, self._labels = name, options, Labels(options.names)
+        self._name = name
+        self._options = options
+        self._labels = Labels(options.names)
         self._logarithmic = results[name].attrs["scale"] == "log"
         self.panels: list[tuple[str, list[curves.Curve], list[curves.Theory]]] = []
         for place in np.ndindex(*(self.results.sizes[dim] for dim in self.roles.panels)):
@@ -60,7 +62,8 @@ class _Drawing:
 
     def draw(self, axes: Axes, number: int) -> None:
         title, own, theories = self.panels[number]
-        x, options = self.roles.x, self._options
+        x = self.roles.x
+        options = self._options
         beside = [theory.value for theory in self._theories]
         limits = scales.y_limits(self._name, self._logarithmic, self._curves, beside)
         if axes.has_data():
@@ -93,17 +96,16 @@ class _Drawing:
 
     def entries(self) -> legend.Entries:
         """The legend's entries: colours, then lines, then theory, then hollow markers."""
-        roles, entries = self.roles, []
+        roles = self.roles
+        entries = []
         alone = "scheme" in self.results.coords and roles.x != "scheme"
         named = roles.colour or ("scheme" if alone else None)
         for k in range(self.results[named].size) if named else ():
             members = [curve for curve in self._curves if curve.colour == k]
             entries += self._key(self._label(named, k), members, **self._look(k, 0))
         for k in range(self.results.sizes.get(roles.line, 0)):
-            members, dashes = (
-                [c for c in self._curves if c.line == k],
-                self._look(0, k)["linestyle"],
-            )
+            members = [c for c in self._curves if c.line == k]
+            dashes = self._look(0, k)["linestyle"]
             entries += self._key(
                 self._label(roles.line, k), members, color="0.25", linestyle=dashes
             )
@@ -200,7 +202,8 @@ def figure(
     axes: Axes | None = None,
 ) -> Figure:
     """A metric against one axis. `changes` override the `[plot]` of the results' scenario."""
-    name, stored = main_metric(results, name), stored_scenario(results).get("plot", {})
+    name = main_metric(results, name)
+    stored = stored_scenario(results).get("plot", {})
     own = {key: value for key, value in stored.items() if key != "x"}  # `plot_x` is a preference
     if name != plotted(results)[0]:
         own = {key: value for key, value in own.items() if not key.endswith("_limits")}
@@ -225,7 +228,8 @@ def writers(
     results: xr.Dataset, metric: str | None = None, changes: Mapping[str, Any] | None = None
 ) -> dict[str, Writer]:
     """A function that writes each plot file of a results folder, by the file's name."""
-    names, x = [metric] if metric else plotted(results), (changes or {}).get("x")
+    names = [metric] if metric else plotted(results)
+    x = (changes or {}).get("x")
     names = [name for name in names if name in results and x in results[name].dims] or names
     each = (files(name, figure(results, name, changes)) for name in names)
     return {file: writer for writers in each for file, writer in writers.items()}

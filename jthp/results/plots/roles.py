@@ -22,7 +22,10 @@ from jthp.scenario.plot import Plot
 
 DEEPEST = 1e-12
 """An error rate below this is of no use to anyone."""
-_COLOURS, _LINES, _CURVES, _PANELS = 10, 4, 12, 9
+_COLOURS = 10
+_LINES = 4
+_CURVES = 12
+_PANELS = 9
 
 
 class Roles(NamedTuple):

@@ -36,7 +36,8 @@ def y_limits(
         return 0, 1
     lines = [c.high if c.excuse == "no errors" else c.value[c.drawn] for c in curves]
     lines = [line for line in lines if len(line)] or [np.array([0.1, 1])]
-    low, high = np.concatenate(lines + more).min(), np.concatenate(lines + more).max()
+    low = np.concatenate(lines + more).min()
+    high = np.concatenate(lines + more).max()
     if not logarithmic:
         margin = 0.05 * (high - low) or 0.05 * abs(high) or 1
         return max(low - margin, 0) if low >= 0 else low - margin, high + margin

@@ -93,11 +93,10 @@ class Cdl:
         return scaled
 
     def init(self, key: Array) -> Rays:
-        table, (*pairing, direction_key, phase_key) = (
-            tr38901.cdl(self.profile),
-            random.streams(key, 5),
-        )
-        clusters, spread = len(table.powers), np.repeat(~table.specular, _RAYS)
+        table = tr38901.cdl(self.profile)
+        (*pairing, direction_key, phase_key) = random.streams(key, 5)
+        clusters = len(table.powers)
+        spread = np.repeat(~table.specular, _RAYS)
         offsets = [jnp.tile(jnp.asarray(tr38901.RAY_OFFSETS, float), (self.users, clusters))]
         offsets += [_paired(each, (self.users, clusters)) for each in pairing]
         aod, aoa, zod, zoa = (
@@ -109,7 +108,8 @@ class Cdl:
 
         shares = np.where(table.specular[:, None], np.arange(_RAYS) == 0, 1 / _RAYS)
         amplitude = np.sqrt(table.powers[:, None] * shares).ravel() * _element_amplitude(aod, zod)
-        leaving, arriving = phasor(zod / 360), phasor(zoa / 360).imag
+        leaving = phasor(zod / 360)
+        arriving = phasor(zoa / 360).imag
         rows = _steering(leaving.real, self.array[0])
         if self.rx > 1:
             rows = _each_with_each(_steering(arriving * phasor(aoa / 360).imag, self.rx), rows)

@@ -58,7 +58,8 @@ class Multipath:
 
     def draw(self, key: Array) -> Planar:
         """The impulse responses `[blocks, taps, users, antennas]`."""
-        blocks, paths = np.shape(self.block_root)[0], np.shape(self.amplitudes)[0]
+        blocks = np.shape(self.block_root)[0]
+        paths = np.shape(self.amplitudes)[0]
         white = random.normal(key, (blocks, paths, self.users, self.antennas))
         white = white * jnp.reshape(self.amplitudes, (-1, 1, 1))
         taps = (white.reshape(white.shape[0], -1).T @ self.block_root).T.reshape(*white.shape)

@@ -97,7 +97,8 @@ class Profile(NamedTuple):
 @cache
 def cdl(letter: str) -> Profile:
     table = np.array([cluster.split(",") for cluster in _CLUSTERS[letter].split()], float)
-    powers, specular = 10 ** (table[:, 1] / 10), (np.arange(len(table)) == 0) & (letter in "de")
+    powers = 10 ** (table[:, 1] / 10)
+    specular = (np.arange(len(table)) == 0) & (letter in "de")
     *spreads, xpr_db = _SPREADS[letter]
     return Profile(table[:, 0], powers / powers.sum(), specular, table[:, 2:], (*spreads,), xpr_db)
 

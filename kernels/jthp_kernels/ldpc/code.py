@@ -14,7 +14,8 @@ from jthp_kernels.lanes import in_lanes
 from jthp_kernels.ldpc import decoder
 from jthp_kernels.ldpc.graph import CORE, LIFTING_SETS, MESSAGE_COLUMNS, Graph
 
-SHORTEST, HIGHEST_RATE = 12, 0.95
+SHORTEST = 12
+HIGHEST_RATE = 0.95
 _UNSENT_COLUMNS = 2
 _CERTAIN = 1e4
 
@@ -53,7 +54,8 @@ class Code:
     @property
     def base_graph(self) -> int:
         """The number of the standard's base graph, 1 or 2."""
-        k, n = self.k, self.n
+        k = self.k
+        n = self.n
         return 2 if k <= 292 or (k <= 3824 and k <= 0.67 * n) or 4 * k <= n else 1
 
     @property
@@ -110,10 +112,8 @@ class Code:
 
         It runs at most `iterations` rounds of flooding sum-product belief propagation.
         """
-        order, counts = (
-            np.argsort(self._sent, stable=True),
-            np.bincount(self._sent, minlength=len(self._is_filler)),
-        )
+        order = np.argsort(self._sent, stable=True)
+        counts = np.bincount(self._sent, minlength=len(self._is_filler))
         repeats = np.arange(counts.max())[:, None]
         copies = np.where(
             repeats < counts, order.take(counts.cumsum() - counts + repeats, mode="clip"), self.n

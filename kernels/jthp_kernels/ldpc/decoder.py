@@ -12,7 +12,8 @@ from jthp_kernels.logarithm import log
 
 _CPU_VALUES = 2**14
 """A CPU decodes so many messages side by side. They stay in its cache, and few wait for others."""
-_LEAST, _MOST = 1e-10, 1 - 1e-7
+_LEAST = 1e-10
+_MOST = 1 - 1e-7
 """Bounds on tanh(L/2). One factor can then be divided out of a product, and L stays finite."""
 
 

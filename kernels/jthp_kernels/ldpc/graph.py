@@ -86,8 +86,10 @@ class Graph:
         edges = base_graph(number)
         zero = (edges[:, 1] >= filled) & (edges[:, 1] < MESSAGE_COLUMNS[number])
         edges = edges[(edges[:, 0] < rows) & ~zero]
-        self.z, self.message_columns = z, MESSAGE_COLUMNS[number]
-        self.row, self.column = edges[:, 0], edges[:, 1]
+        self.z = z
+        self.message_columns = MESSAGE_COLUMNS[number]
+        self.row = edges[:, 0]
+        self.column = edges[:, 1]
         self.shift = edges[:, 2 + LIFTING_SETS[z]] % z
         self.columns = int(self.column.max()) + 1
         self._of_rows = _members(self.row, CORE)
@@ -123,7 +125,8 @@ class Graph:
         In the sum of the core rows all parity cancels, but for one shift of its first column. The
         other core columns lie on two diagonals, so running sums give them.
         """
-        first, lanes = self.message_columns, message.shape[1] // self.z
+        first = self.message_columns
+        lanes = message.shape[1] // self.z
         word = jnp.pad(message, ((0, self.columns - first), (0, 0)))
         shifts = self.shift[(self.column == first) & (self.row < CORE)]
         summed = self.syndrome(word)[:CORE].sum(0, word.dtype) & 1
@@ -135,7 +138,8 @@ class Graph:
     def recovers(self, known: np.ndarray) -> bool:
         """Whether the checks, taken one at a time, give the message from the `known` bits."""
         bits = self.column[:, None] * self.z + (np.arange(self.z) + self.shift[:, None]) % self.z
-        checks, known = self.row[:, None] * self.z + np.arange(self.z), known.copy()
+        checks = self.row[:, None] * self.z + np.arange(self.z)
+        known = known.copy()
         while not known[: self.message_columns * self.z].all():
             missing = ~known[bits]
             solved = missing & (np.bincount(checks.ravel(), missing.ravel())[checks] == 1)

@@ -99,7 +99,8 @@ class Factors:
     @property
     def parts(self) -> tuple[Planar, Planar]:
         """The factors `l` and `q` as `Planar` arrays."""
-        l, seats = self.rows[..., : self.capacity].H, self.seats
+        l = self.rows[..., : self.capacity].H
+        seats = self.seats
         if seats is not None:
             l = l.map(lambda part: jnp.take_along_axis(part, seats[..., None], -2, mode="clip"))
         return l, self.rows[..., self.capacity :]

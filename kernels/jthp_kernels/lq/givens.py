@@ -50,16 +50,19 @@ def gather_up(
     The last entry of `column` must be real and not negative. The rotated column is written into
     column `seat` of the rows, if there is one. Also returns the gathered length.
     """
-    scale, index = column.peak(), jnp.arange(rows.shape[0])
+    scale = column.peak()
+    index = jnp.arange(rows.shape[0])
     tails = root(jnp.where(index >= index[:, None], (column / scale).power(), 0).sum(1))
     length = jnp.sum(tails * scale, where=index == stop)
-    inverse, idle = reciprocal(tails[:-1]), (index[:-1] < stop) | (tails[:-1] == 0)
+    inverse = reciprocal(tails[:-1])
+    idle = (index[:-1] < stop) | (tails[:-1] == 0)
     rotations = Rotation.unless(idle, column[:-1] / scale * inverse, tails[1:] * inverse)
     gathered = select(index == stop, split(length), column * (index < stop))
     seated = jnp.arange(rows.shape[1]) == seat
 
     def step(carry: tuple, inputs: tuple[Array, Rotation, Array, Planar]) -> tuple:
-        (rows, top, bottom), (j, rotation, sign, entry) = carry, inputs
+        (rows, top, bottom) = carry
+        (j, rotation, sign, entry) = inputs
         upper, lower = rotation(top, bottom)
         rows = _with_row(rows, j + 1, select(seated, entry, lower * sign))
         return rows, _row(rows, jnp.maximum(j - 1, 0)), upper
@@ -75,13 +78,16 @@ def clear_subdiagonal(rows: Planar, seats: Array, kept: Array, vacated: ArrayLik
 
     Rows from number `kept` on come out as zeros, and so does the column `vacated`.
     """
-    last, columns = rows.shape[0] - 1, jnp.arange(rows.shape[1])
+    last = rows.shape[0] - 1
+    columns = jnp.arange(rows.shape[1])
 
     def clearing(top: Planar, bottom: Planar, j: Array) -> tuple[Array, Rotation]:
         seat = lax.dynamic_index_in_dim(seats, j, keepdims=False)
-        a, b = _row(top, seat) * (seat != vacated), _row(bottom, seat).real * (seat != vacated)
+        a = _row(top, seat) * (seat != vacated)
+        b = _row(bottom, seat).real * (seat != vacated)
         scale = Planar(jnp.maximum(abs(a.real), abs(a.imag)), b).peak()
-        a, b = a / scale, b / scale
+        a = a / scale
+        b = b / scale
         inverse = reciprocal(root(a.power() + b**2))
         idle = (b == 0) & (a.imag == 0) & (a.real >= 0)
         return seat, Rotation.unless(idle, a * inverse, b * inverse)
@@ -91,10 +97,12 @@ def clear_subdiagonal(rows: Planar, seats: Array, kept: Array, vacated: ArrayLik
         upper, lower = rotation(top, bottom)
         upper = Planar(upper.real, jnp.where(columns == seat, 0, upper.imag))
         rows = _with_row(rows, j, upper * ((j < kept) & (columns != vacated)))
-        top, bottom = lower * (columns != seat), _row(rows, jnp.minimum(j + 2, last))
+        top = lower * (columns != seat)
+        bottom = _row(rows, jnp.minimum(j + 2, last))
         return rows, top, bottom, *clearing(top, bottom, j + 1)
 
-    top, bottom = rows[0], rows[min(1, last)]
+    top = rows[0]
+    bottom = rows[min(1, last)]
     start = rows, top, bottom, *clearing(top, bottom, jnp.array(0))
     rows, top, *_ = sweep(step, start, jnp.arange(last))
     return rows.set(last, top * ((last < kept) & (columns != vacated)))

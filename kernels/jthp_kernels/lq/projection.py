@@ -34,7 +34,8 @@ class Factored(NamedTuple):
 def _unpacked(rows: Planar, condition: Array) -> Factored:
     """Unpack `[lᴴ | q]`, which has the strictly lower part of `l⁻¹` in place of its zeros."""
     users = rows.shape[0]
-    square, diagonal = rows[:, :users], jnp.eye(users, dtype=bool)
+    square = rows[:, :users]
+    diagonal = jnp.eye(users, dtype=bool)
     upper = Planar(jnp.triu(square.real), jnp.triu(square.imag, 1))
     real = jnp.where(diagonal, reciprocal(jnp.diagonal(square.real)), jnp.tril(square.real))
     return Factored(upper.H, rows[:, users:], condition, Planar(real, jnp.tril(square.imag, -1)))
@@ -48,7 +49,8 @@ def _by_gram_schmidt(
     if loading is not None:
         h = concatenate([h, split(root(loading) * jnp.eye(users, dtype=loading.dtype))], axis=1)
     l, q = gram_schmidt(h)
-    inverse, q = triangular.inverse(l), q[:, :antennas]
+    inverse = triangular.inverse(l)
+    q = q[:, :antennas]
     square = l.H + inverse.map(lambda part: jnp.tril(part, -1))
     rows = concatenate([square, q if others is None else q @ others.H], axis=1)
     return rows, condition_number(l, inverse)
@@ -62,11 +64,13 @@ def _by_cholesky(h: Planar, others: Planar | None, loading: Array | None) -> tup
     """
     users = h.shape[0]
     products = concatenate([gram(h), h if others is None else h @ others.H], axis=1)
-    index, columns = jnp.arange(users), jnp.arange(products.shape[1])
+    index = jnp.arange(users)
+    columns = jnp.arange(products.shape[1])
     power = jnp.diagonal(products.real)
     if loading is not None:
         loaded = jnp.where(index[:, None] == columns, products.real + loading, products.real)
-        products, power = Planar(loaded, products.imag), power + loading
+        products = Planar(loaded, products.imag)
+        power = power + loading
 
     def pivot(rows: Planar, j: Array) -> tuple[Planar, Planar, Planar]:
         row = rows[j]

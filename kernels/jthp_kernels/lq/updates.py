@@ -37,7 +37,8 @@ def _expand(
     row = row.map(lambda part: jnp.pad(part, (factors.capacity, 0)))
     if factors.complete:
         column = rows @ row.conj()
-        beyond, last = norm(column * (index >= factors.count))[0], norm(column[-1:])
+        beyond = norm(column * (index >= factors.count))[0]
+        last = norm(column[-1:])
         independent = beyond > dependence_floor(beyond.dtype) * norm(row)[0]
         turned = allowed & (last > 0) & (independent | (len(index) > factors.capacity))
         phase = select(turned, column[-1:].conj() * reciprocal(last), split(jnp.ones_like(last)))
@@ -67,14 +68,17 @@ def insert(
     Returns:
         The new factors and a `Status`. On any status but `DONE` the factors are unchanged.
     """
-    capacity, count = factors.capacity, factors.count
+    capacity = factors.capacity
+    count = factors.count
     status = jnp.where(count < min(capacity, factors.antennas), Status.DONE, Status.FULL)
     status = jnp.where((position >= 0) & (position <= count), status, Status.BAD_POSITION)
     arrival, _ = _vector(row, factors.antennas, factors.rows, "row")
     rows, column, independent = _expand(factors, factors.rows, arrival, status == Status.DONE)
     status = jnp.where((status == Status.DONE) & ~independent, Status.DEPENDENT, status)
 
-    done, seats, index = status == Status.DONE, factors.seating, jnp.arange(capacity)
+    done = status == Status.DONE
+    seats = factors.seating
+    index = jnp.arange(capacity)
     place = jnp.where(done, position, capacity)  # beyond the end, nothing moves
     seat = jnp.where(done, seats[jnp.minimum(count, capacity - 1)], -1)
     rows = gather_up(rows, column, place, seat)[0]
@@ -96,7 +100,9 @@ def delete(factors: Factors, position: Array | int) -> tuple[Factors, Array]:
         The new factors and a `Status`. On any status but `DONE` the factors are unchanged.
     """
     done = (position >= 0) & (position < factors.count)
-    count, seats, index = factors.count - done, factors.seating, jnp.arange(factors.capacity)
+    count = factors.count - done
+    seats = factors.seating
+    index = jnp.arange(factors.capacity)
     vacated = jnp.where(done, seats[position], -1)
     seats = jnp.where(done & (index >= position), jnp.roll(seats, -1).at[-1].set(vacated), seats)
     rows = clear_subdiagonal(factors.rows, seats, _rows_kept(factors, count), vacated)
@@ -165,7 +171,8 @@ def update(
     Returns:
         The new factors and a `Status`. On any status but `DONE` the factors are unchanged.
     """
-    capacity, kept = factors.capacity, replace(factors, known_condition=None, known_inverse=None)
+    capacity = factors.capacity
+    kept = replace(factors, known_condition=None, known_inverse=None)
     left, left_finite = _vector(u, capacity, factors.rows, "u")
     right, right_finite = _vector(v, factors.antennas, factors.rows, "v")
     rows = factors.rows.map(lambda part: jnp.pad(part, ((0, 1), (0, 0))))

@@ -11,6 +11,6 @@
 [3, 14]
 """
 
-from jthp_kernels.precoders.filters import Precoder, Transmission
+from jthp_kernels.precoders.precoder import Precoder, Transmission
 
 __all__ = ["Precoder", "Transmission"]

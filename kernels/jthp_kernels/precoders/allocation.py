@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Num
 
 from jthp_kernels.planar import Planar, norm, reciprocal, root, split
-from jthp_kernels.precoders.filters import Precoder
+from jthp_kernels.precoders.precoder import Precoder
 from jthp_kernels.shapes import expect
 
 

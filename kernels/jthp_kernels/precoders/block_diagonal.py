@@ -16,7 +16,7 @@ from jthp_kernels.lq.gram_schmidt import gram_schmidt
 from jthp_kernels.planar import Planar, split
 from jthp_kernels.precoders import linear
 from jthp_kernels.precoders.combiners import Layout
-from jthp_kernels.precoders.filters import Precoder
+from jthp_kernels.precoders.precoder import Precoder
 from jthp_kernels.precoders.regularized import channel_rows, regularized_factors
 from jthp_kernels.shapes import expect
 from jthp_kernels.spectrum import strongest_modes

@@ -21,7 +21,7 @@ from jthp_kernels.lanes import contract, in_lanes, orthogonal_rows
 from jthp_kernels.lq.gram_schmidt import dependence_floor
 from jthp_kernels.planar import Planar, concatenate, norm, reciprocal, split
 from jthp_kernels.precoders.combiners import Layout
-from jthp_kernels.precoders.filters import Precoder
+from jthp_kernels.precoders.precoder import Precoder
 from jthp_kernels.pytree import select
 from jthp_kernels.shapes import expect
 from jthp_kernels.spectrum import strongest_modes
@@ -120,7 +120,8 @@ def coordinate(
     """
     expect("h", h, users=None, rx=None, antennas=None)
     users, rx, antennas = jnp.shape(h)
-    layout, blocks = Layout(streams, users, rx), lax.stop_gradient(split(h))
+    layout = Layout(streams, users, rx)
+    blocks = lax.stop_gradient(split(h))
     if sum(streams) > antennas:
         raise ValueError(f"{antennas} antennas cannot carry {sum(streams)} streams")
     if update not in ("orthonormal", "printed", "strongest"):

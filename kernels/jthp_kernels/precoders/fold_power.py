@@ -23,8 +23,11 @@ _HARMONICS = np.arange(1, 7)
 _WEIGHTS = (-1.0) ** _HARMONICS / (np.pi * _HARMONICS) ** 2
 _WEIGHTS[-1] -= 1 / 12 + _WEIGHTS.sum()  # the series of a folded square, its tail in its last term
 
-_FIRST_BLOCK, _LONG_BLOCK, _MOST_BLOCKS = 64, 256, 64
-_TOLERATED, _WANTED = 0.025, 0.01
+_FIRST_BLOCK = 64
+_LONG_BLOCK = 256
+_MOST_BLOCKS = 64
+_TOLERATED = 0.025
+_WANTED = 0.01
 """A first block's error in the transmit power above which more are folded, and their target."""
 _UNSEEN = 0.1
 """Added to each remainder's power for that error: a short block may miss folds that are rare."""
@@ -77,7 +80,8 @@ def stream_power(feedback: Planar, constellation: Constellation) -> Array:
     as Gaussians. Those matter little, so two passes settle them.
     """
     bounded, moved = _reduced(feedback.map(lambda part: jnp.clip(part, -_LARGEST, _LARGEST)))
-    spacing, dtype = _spacing(constellation), feedback.real.dtype
+    spacing = _spacing(constellation)
+    dtype = feedback.real.dtype
     symbols = _characteristic(bounded, constellation)
     terms = symbols * _WEIGHTS.astype(dtype)[:, None]
     terms = jnp.where(moved & (_HARMONICS % 2 == 1)[:, None], -terms, terms)

@@ -16,7 +16,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Num
 
 from jthp_kernels.planar import Planar, reciprocal, root, split
-from jthp_kernels.precoders.filters import Precoder
+from jthp_kernels.precoders.precoder import Precoder
 from jthp_kernels.shapes import expect
 
 _DESIGN_NOISE = 1e-3
@@ -88,7 +88,8 @@ def design(
     """
     groups, antennas, size = jnp.shape(inner)
     expect("h", h, users=groups * size, antennas=antennas)
-    users, beams = groups * size, split(inner)
+    users = groups * size
+    beams = split(inner)
     outer = jax.vmap(precode)((split(h).reshape(groups, size, antennas) @ beams).join())
     columns = (beams @ split(outer.feedforward)).map(lambda part: part.swapaxes(0, 1))
 

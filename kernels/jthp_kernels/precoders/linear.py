@@ -15,7 +15,7 @@ from jaxtyping import Num
 
 from jthp_kernels.lq import Factors
 from jthp_kernels.planar import Planar, norm, reciprocal, root, split
-from jthp_kernels.precoders.filters import Precoder
+from jthp_kernels.precoders.precoder import Precoder
 from jthp_kernels.precoders.regularized import channel_rows, regularized_factors
 
 Normalization = Literal["total", "per-user"]

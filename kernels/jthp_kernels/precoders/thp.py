@@ -17,8 +17,8 @@ from jthp_kernels.constellations import Constellation
 from jthp_kernels.lq import Factors
 from jthp_kernels.planar import Planar, gram, norm, outer, reciprocal, root
 from jthp_kernels.precoders.allocation import water_filling
-from jthp_kernels.precoders.filters import Precoder
 from jthp_kernels.precoders.fold_power import stream_covariance, stream_power, transmit_power
+from jthp_kernels.precoders.precoder import Precoder
 from jthp_kernels.precoders.regularized import channel_rows, regularized_factors
 
 Structure = Literal["centralized", "decentralized"]
@@ -57,12 +57,14 @@ def _filters(
     feedback = (effective * scales * reciprocal(gain)[:, None]).map(lambda part: jnp.tril(part, -1))
     if overlap is None:
         covariance = stream_power(feedback, constellation)
-        nominal, actual = (scales**2).sum(), (scales**2 * covariance).sum()
+        nominal = (scales**2).sum()
+        actual = (scales**2 * covariance).sum()
     else:
         overlap = overlap * (scales[:, None] * scales)
         moments = stream_covariance(feedback, overlap, constellation)
         covariance = moments.join()
-        nominal, actual = jnp.trace(overlap.real), transmit_power(moments, overlap)
+        nominal = jnp.trace(overlap.real)
+        actual = transmit_power(moments, overlap)
     level = reciprocal(root(actual if power == "equal" else nominal))
     return Precoder(
         feedforward=(factors.parts[1].H * (scales * level)).join(),
@@ -146,10 +148,8 @@ def design(
     """
     if loading is not None and water_filling_noise is not None:
         raise ValueError("water-filling is for THP without loading")
-    settings, filling = (
-        (constellation, structure, power),
-        {"water_filling_noise": water_filling_noise},
-    )
+    settings = (constellation, structure, power)
+    filling = {"water_filling_noise": water_filling_noise}
     rows = channel_rows(h, loading)
     factors = regularized_factors(rows, loading)
     if order == "vblast":

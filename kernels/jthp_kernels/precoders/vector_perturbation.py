@@ -18,7 +18,7 @@ from jthp_kernels.constellations import Constellation, fold
 from jthp_kernels.devices import stored_on_cpu
 from jthp_kernels.planar import Planar, gram, reciprocal, root, split
 from jthp_kernels.precoders import thp
-from jthp_kernels.precoders.filters import Precoder
+from jthp_kernels.precoders.precoder import Precoder
 from jthp_kernels.precoders.regularized import channel_rows, regularized_factors
 from jthp_kernels.pytree import select
 
@@ -109,10 +109,13 @@ def precode(
     precoder = thp.design(h, constellation, "centralized", "nominal", loading=loading, order=order)
     assert precoder.feedback is not None
     assert precoder.scale is not None
-    rows, feedback = channel_rows(h, loading), split(precoder.feedback)
+    rows = channel_rows(h, loading)
+    feedback = split(precoder.feedback)
     sent = split(symbols).map(lambda part: part.astype(rows.real.dtype))
     if (sequence := precoder.order) is not None:
-        rows, sent, feedback = rows[sequence], sent[sequence], feedback[sequence][:, sequence]
+        rows = rows[sequence]
+        sent = sent[sequence]
+        feedback = feedback[sequence][:, sequence]
     sizes = reciprocal(regularized_factors(rows, loading).diagonal)
     v = search(feedback, (sizes * reciprocal(sizes.max())) ** 2, sent, constellation.period, width)
     v = v if sequence is None else v[jnp.argsort(sequence)]

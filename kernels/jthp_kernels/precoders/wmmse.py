@@ -11,8 +11,8 @@ from jax.typing import ArrayLike
 from jaxtyping import Num
 
 from jthp_kernels.planar import Planar, norm, reciprocal, root
-from jthp_kernels.precoders.filters import Precoder
 from jthp_kernels.precoders.linear import pseudo_inverse
+from jthp_kernels.precoders.precoder import Precoder
 from jthp_kernels.precoders.regularized import channel_rows, regularized_factors
 
 _OFF = 1e-3
@@ -21,7 +21,8 @@ _OFF = 1e-3
 
 def _received(h: Planar, w: Planar, noise_variance: ArrayLike) -> tuple[Array, Array]:
     """Each user's signal power, and the power of its interference and noise."""
-    powers, own = (h @ w).power(), jnp.eye(h.shape[0], dtype=bool)
+    powers = (h @ w).power()
+    own = jnp.eye(h.shape[0], dtype=bool)
     return powers.sum(1, where=own), powers.sum(1, where=~own) + noise_variance
 
 
@@ -55,7 +56,8 @@ def design(
     def step(state: tuple[Planar, Array, Array], _: None) -> tuple[tuple, None]:
         signal, rest = _received(rows, state[0], noise)
         total = signal + rest
-        d, weights = signal / total / rest, jnp.sqrt(total) / jnp.sqrt(rest)
+        d = signal / total / rest
+        weights = jnp.sqrt(total) / jnp.sqrt(rest)
         return _weighted_rzf(rows, root(d * reciprocal(d.sum())), weights, noise), None
 
     present = (norm(rows, axis=1)[:, 0] > 0).astype(noise.dtype)

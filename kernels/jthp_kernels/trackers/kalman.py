@@ -34,7 +34,7 @@ class Kalman(Tracker):
     ) -> State:
         return super().step(self.predict(state, state.prior.ageing), y, s)
 
-    def weigh(self, state: State, s: Planar) -> tuple[Planar, Planar]:
+    def correction_gain(self, state: State, s: Planar) -> tuple[Planar, Planar]:
         assert state.spread is not None
         noise = jnp.asarray(state.prior.noise, s.real.dtype)
         toward = state.spread @ s.conj()

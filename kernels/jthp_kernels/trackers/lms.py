@@ -17,5 +17,5 @@ class LMS(Tracker):
     step_size: ArrayLike
     """The step μ: a scalar, or one per user."""
 
-    def weigh(self, state: State, s: Planar) -> tuple[Planar, None]:
+    def correction_gain(self, state: State, s: Planar) -> tuple[Planar, None]:
         return s.conj() * state.prior.per_user(self.step_size), None

@@ -28,7 +28,7 @@ class RLS(Tracker):
     def first_spread(self, prior: Prior) -> Planar:
         return split(jnp.diag(reciprocal(root(prior.per_user(prior.power)))))
 
-    def weigh(self, state: State, s: Planar) -> tuple[Planar, Planar]:
+    def correction_gain(self, state: State, s: Planar) -> tuple[Planar, Planar]:
         assert state.spread is not None
         forgetting = jnp.asarray(self.forgetting, s.real.dtype)
         seen = s @ state.spread

@@ -49,7 +49,7 @@ class State:
 
 @pytree
 class Tracker:
-    """A tracker that keeps its first estimate. A subclass that learns defines `weigh`."""
+    """A tracker that keeps its first estimate. A subclass that learns defines `correction_gain`."""
 
     def init(self, prior: Prior) -> State:
         """Make the first state, whose `estimate` is that of the prior."""
@@ -68,12 +68,12 @@ class Tracker:
             y: What the antennas received, `hᵀ s + n`.
             s: The symbol of each user, with its amplitude.
         """
-        if type(self).weigh is Tracker.weigh:
+        if type(self).correction_gain is Tracker.correction_gain:
             return state
         expect("y", y, antennas=state.h.shape[1])
         expect("s", s, users=state.h.shape[0])
         symbols = split(s)
-        gain, spread = self.weigh(state, symbols)
+        gain, spread = self.correction_gain(state, symbols)
         innovation = split(y) - symbols @ state.h
         return State(state.h + outer(gain, innovation), gain, innovation, spread, state.prior)
 
@@ -85,7 +85,7 @@ class Tracker:
             return replace(fresh, h=h)
         return replace(fresh, h=h, spread=self.merge_spread(state.spread, fresh.spread, new))
 
-    def weigh(self, state: State, s: Planar) -> tuple[Planar, Planar | None]:
+    def correction_gain(self, state: State, s: Planar) -> tuple[Planar, Planar | None]:
         """This step's gain, and the next spread."""
         raise NotImplementedError
 

@@ -1,0 +1,43 @@
+"""What a kind tells the precoders that it has built."""
+
+from dataclasses import dataclass, replace
+
+from jthp.blocks.channels.setup import ChannelSetup
+from jthp.blocks.precoders.designs import SharedDesign
+from jthp.blocks.precoders.interface import Band, Precoding
+from jthp.errors import InputError
+from jthp.scenario import keys
+
+
+@dataclass(frozen=True)
+class PrecoderSetup:
+    source: ChannelSetup
+    streams: tuple[int, ...]
+    """The number of streams of the user in each place."""
+    times: int = 1
+    """The blocks, slots or frames through which a precoder may carry its memory."""
+    counts: tuple[int, ...] | None = None
+    """Each number of users that may be present, where users come and go."""
+    band: Band | None = None
+    linear: bool = False
+    """Whether the receivers can follow only a linear precoder."""
+
+    def among(self, users: int) -> "PrecoderSetup":
+        """The same setup for at most so many of the users."""
+        counts = self.counts and tuple(sorted({min(count, users) for count in self.counts}))
+        return replace(self, streams=self.streams[:users], counts=counts)
+
+    def note_spare_antennas(self, key: keys.Key) -> None:
+        if min(self.streams) < self.source.size.rx:
+            self.source.found.notes.append(
+                f"{key[-1]} is not coordinated: each user listens on its first antennas only."
+            )
+
+    def shared(self, label: str, scheme: Precoding, share: int) -> Precoding:
+        """Have `scheme` designed once for every `share` subcarriers."""
+        if share > 1 and not scheme.shareable:
+            raise InputError(
+                f"{keys.spell(('schemes', label, 'share'))}: a filter in time, a recursion over "
+                "blocks and a symbol-level precoder have no design to share; remove it"
+            )
+        return SharedDesign(scheme, share) if share > 1 else scheme

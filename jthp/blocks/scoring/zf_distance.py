@@ -1,0 +1,144 @@
+"""Liu et al.'s measures of a wideband precoder: its distance from ZF, and its stability."""
+
+from collections.abc import Mapping
+from functools import cached_property
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jthp.blocks.channels.setup import ChannelSetup
+from jthp.blocks.precoders.interface import Csi, Precoding, Signal
+from jthp.blocks.scoring import rounding, timeline
+from jthp.runner.plan import SHARED, Metric, Sample, Samples
+from jthp.scenario.ofdm import Ofdm
+from jthp.theory import ofdm as theory
+from jthp_kernels import triangular
+from jthp_kernels.planar import Planar, reciprocal, split
+from jthp_kernels.precoders.linear import pseudo_inverse
+from jthp_kernels.precoders.regularized import regularized_factors
+from jthp_kernels.spectrum import dominant
+
+METRICS = {
+    "mse": Metric("Precoder MSE", "positive", plotted=True),
+    "residual": Metric("Residual ‖HU − I‖²/P", "positive", tabled=True, plotted=True),
+    "mse_order": Metric("Liu's (15)", beside="mse"),
+    "mse_tracking": Metric("Liu's (18)", beside="mse"),
+    "mse_tracking_large": Metric("Liu's (19)", beside="mse"),
+    "mse_estimation": Metric("Liu's (24)", beside="mse"),
+}
+STABILITY = {
+    "diverged": Metric("Share of subcarriers that diverge", "share", alarm=0.05),
+    "step_limit": Metric("2/λmax at the mean λmax"),
+}
+_JUDGED_SUBCARRIERS = 8
+_CEILING = 1e30
+
+
+def _inverse(h: Planar) -> Planar:
+    return pseudo_inverse(regularized_factors(h, None))
+
+
+def _matrix(signal: Signal) -> Planar:
+    """A linear precoder's matrix before scaling; else that from intended points to antennas."""
+    precoder = signal.precoder
+    w = split(precoder.feedforward)
+    if precoder.feedback is None and precoder.scale is not None:
+        return w * reciprocal(precoder.scale)
+    if precoder.feedback is not None:
+        order = jnp.arange(w.shape[1]) if precoder.order is None else precoder.order
+        w = w[:, order] @ triangular.inverse(signal.target[order][:, order])
+        w = w[:, jnp.argsort(order)]
+    size = reciprocal(abs(precoder.gain))
+    return w * (split(precoder.gain).conj() * size) * size
+
+
+class Reference:
+    """Zero forcing for a block's true `h[used, rows, antennas]`, made once for all schemes."""
+
+    def __init__(self, csi: Csi, h: Planar, exact: bool) -> None:
+        self._csi = csi
+        self._h = h
+        self._exact = exact
+
+    @cached_property
+    def _shared(self) -> Planar:
+        factors = self._csi.factors
+        if self._exact and factors is not None:
+            return jax.vmap(pseudo_inverse)(factors)
+        return jax.vmap(_inverse)(self._h)
+
+    def of(self, signal: Signal) -> dict[str, Sample]:
+        """The metrics `mse` and `residual` of a matrix that could separate all streams."""
+        precoder = signal.precoder
+        h = self._h
+        used, streams = precoder.gain.shape
+        if signal.v is None or precoder.powered is not None or streams > h.shape[-1]:
+            return {}
+        counts = {"mse": float(used), "residual": float(used * streams)}
+        if self._exact and precoder.nulling:
+            return {name: Sample(jnp.zeros(()), count) for name, count in counts.items()}
+        if precoder.combiner is not None:
+            h = split(precoder.combiner) @ h
+        inverse = self._shared if precoder.combiner is None else jax.vmap(_inverse)(h)
+        w = jax.vmap(_matrix)(signal)
+        amplitude = self._csi.first_antennas()[0].amplitude
+        error = jax.vmap(rounding.relative_error)(signal)[0][:, None] + 4 * jnp.finfo(float).eps
+        parts = {
+            "mse": (((inverse - w) * amplitude).power().sum(1), (w * amplitude).power().sum(1)),
+            "residual": ((h @ w - split(jnp.eye(streams))).power().sum(1), 1.0),
+        }
+        samples = {}
+        for name, (distance, size) in parts.items():
+            floor = error**2 * size
+            doubt = lax.stop_gradient(floor + 2 * jnp.sqrt(floor * distance)).sum()
+            samples[name] = Sample(jnp.minimum(distance.sum(), _CEILING), counts[name], doubt)
+        return samples
+
+
+def stability(csi: Csi, schemes: Mapping[str, Precoding]) -> Samples:
+    """Whether the recursions diverge, judged on a few subcarriers spread over the band."""
+    csi = csi.first_antennas()[0]
+    places = np.unique(np.linspace(0, csi.h.shape[0] - 1, _JUDGED_SUBCARRIERS).astype(int))
+    h = lax.stop_gradient(csi.h[places] * reciprocal(csi.amplitude)[:, None])
+    largest: Array = jax.vmap(dominant)(h @ h.H / csi.antennas)[0]
+    samples = {
+        label: {"diverged": Sample(s.diverges(largest).mean())} for label, s in schemes.items()
+    }
+    return samples | {SHARED: {"step_limit": Sample(2.0 * jnp.ones(()), largest.mean())}}
+
+
+def closed_forms(
+    point: Ofdm, source: ChannelSetup, schemes: Mapping[str, Precoding], window: np.ndarray
+) -> dict[str, dict[str, np.ndarray]]:
+    """The paper's formulas that apply, with NaN in the blocks where one does not."""
+    channel = point.channel
+    number = np.arange(len(window))
+    users, antennas, _ = source.size
+    load, doppler = users / antennas, channel.doppler_hz / point.subcarrier_hz  # type: ignore[union-attr]
+    forms: dict[str, dict[str, np.ndarray]] = {SHARED: {}}
+    if doppler and len(window) > 1:
+        forms[SHARED]["mse_tracking"] = theory.tracking_mse(number, load, doppler)
+        forms[SHARED]["mse_tracking_large"] = theory.tracking_mse_large(number, load, doppler)
+    if channel.csi_error:
+        mse = theory.estimation_mse(load, channel.csi_error)
+        forms[SHARED]["mse_estimation"] = np.full(len(window), mse)
+
+    def eigenvalues() -> np.ndarray:
+        across = source.covariances(1)
+        strengths = np.ones(antennas) if across is None else np.linalg.eigvalsh(across[0])
+        return theory.sample_eigenvalues(users, strengths)
+
+    for label, scheme in schemes.items():
+        if (recursion := scheme.order_recursion) and not channel.csi_error:
+            values = source.context.once((source.size, id(source.group_covariances)), eigenvalues)
+            mse = theory.order_mse(values, np.asarray(recursion.steps), antennas).mean()
+            starts = number % (recursion.restart or len(window)) == 0
+            forms[label] = {"mse_order": np.where(starts, mse, np.nan)}
+    levels = len(point.snr_axis[1])
+    tiled = {
+        label: {name: np.tile(form, (levels, 1)) for name, form in own.items()}
+        for label, own in forms.items()
+    }
+    return {label: own | timeline.curve_means(own, window) for label, own in tiled.items()}

@@ -1,0 +1,1 @@
+"""Users who come and go, and the factors that follow them."""

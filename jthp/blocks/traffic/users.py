@@ -1,0 +1,142 @@
+"""Which users are in the cell, and in which order they are encoded.
+
+Each user has a place, which holds its channel for as long as it stays. The order of encoding is a
+list of places, and the factors follow that list.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jthp.scenario import traffic as settings
+from jthp_kernels import lq, random
+from jthp_kernels.planar import Planar
+from jthp_kernels.pytree import pytree, static
+
+_RANDOM = -1
+_LAST = 2**30
+
+
+class ActiveUsers(NamedTuple):
+    order: Array
+    """The places of the users in the order of encoding, followed by the free places."""
+    users: Array
+
+    @property
+    def present(self) -> Array:
+        """Marks the positions in the order that hold a user."""
+        return jnp.arange(len(self.order)) < self.users
+
+    def places(self, first: ArrayLike = 0, number: ArrayLike | None = None) -> Array:
+        """Marks the places of `number` users from position `first`; by default, of all."""
+        position = jnp.argsort(self.order)
+        return (position >= first) & (position < first + (self.users if number is None else number))
+
+    def in_order(self, values: Array) -> Array:
+        """Put one value per row, given place by place, in the order of encoding."""
+        return values.reshape(len(self.order), -1)[self.order].ravel()
+
+    def arranged(self, rows: Planar) -> Planar:
+        """Put rows, given place by place, in the order of encoding, with zeros at the end."""
+        by_place = rows.reshape(len(self.order), -1)
+        return (by_place[self.order] * self.present[:, None]).reshape(*rows.shape)
+
+
+class Change(NamedTuple):
+    """One slot's departures and then its arrivals: how many users, and at which position."""
+
+    leaving: Array
+    left_at: Array
+    coming: Array
+    came_at: Array
+
+    @property
+    def happened(self) -> Array:
+        return self.leaving + self.coming > 0
+
+
+@pytree
+class Traffic:
+    users: ArrayLike
+    """The number of users at the start."""
+    departures: ArrayLike
+    """The departures in each slot. `arrivals` and `positions` also have one entry per slot."""
+    arrivals: ArrayLike
+    positions: ArrayLike
+    probabilities: ArrayLike
+    places: int = static()
+    most_leaving: int = static()
+    most_coming: int = static()
+
+    @classmethod
+    def of(cls, traffic: settings.Traffic, slots: int, users: int, places: int) -> "Traffic":
+        named: dict[Any, int] = {"random": _RANDOM, "first": 0, "last": _LAST}
+        departures, arrivals = (
+            np.array([min(number, places) for number in settings.each(numbers, slots)])
+            for numbers in (traffic.departures, traffic.arrivals)
+        )
+        return cls(
+            users,
+            departures,
+            arrivals,
+            np.array([min(named.get(p, p), _LAST) for p in settings.each(traffic.position, slots)]),
+            np.array([traffic.departure_probability, traffic.arrival_probability]),
+            places,
+            int(departures.max()),
+            int(arrivals.max()) * traffic.grows,
+        )
+
+    def init(self) -> ActiveUsers:
+        return ActiveUsers(jnp.arange(self.places), jnp.asarray(self.users, int))
+
+    def step(self, key: Array, active: ActiveUsers, slot: Array) -> tuple[ActiveUsers, Change]:
+        chance, where = random.uniform(key, (2, 2))
+        wished = jnp.stack([jnp.asarray(n)[slot] for n in (self.departures, self.arrivals)])
+        leaving, coming = jnp.where(chance < self.probabilities, wished, 0)
+        asked = jnp.asarray(self.positions)[slot]
+        leaving = jnp.minimum(leaving, active.users)
+        staying = active.users - leaving
+        coming = jnp.minimum(coming, self.places - staying)
+        drawn = (where * (staying + 1)).astype(int)
+        left_at, came_at = jnp.minimum(jnp.where(asked == _RANDOM, drawn, asked), staying)
+
+        index = jnp.arange(self.places)
+        gone = (index >= left_at) & (index < left_at + leaving)
+        order = active.order[jnp.argsort(gone, stable=True)]
+        new = (index >= staying) & (index < staying + coming)
+        order = order[jnp.argsort(jnp.where(new, 2 * came_at - 1, 2 * index), stable=True)]
+        return ActiveUsers(order, staying + coming), Change(leaving, left_at, coming, came_at)
+
+    def follow(self, factors: lq.Factors, change: Change, rows: Planar) -> tuple[lq.Factors, Array]:
+        """Carry the factors through a change. Also says whether every arrival was accepted.
+
+        `rows` is the channel after the change, in the order of encoding.
+        """
+        rx = rows.shape[0] // self.places
+
+        def leave(factors: lq.Factors, k: Array) -> tuple[lq.Factors, Array]:
+            return lq.delete(factors, jnp.where(k < change.leaving * rx, change.left_at * rx, -1))
+
+        def come(factors: lq.Factors, k: Array) -> tuple[lq.Factors, Array]:
+            position = change.came_at * rx + k
+            wanted = k < change.coming * rx
+            row = rows[jnp.minimum(position, rows.shape[0] - 1)].join()
+            factors, status = lq.insert(factors, row, jnp.where(wanted, position, -1))
+            return factors, ~wanted | (status == lq.Status.DONE)
+
+        accepted = jnp.array(True)
+        if self.most_leaving:
+            factors = lax.scan(leave, factors, jnp.arange(self.most_leaving * rx))[0]
+        if self.most_coming:
+            factors, each_one = lax.scan(come, factors, jnp.arange(self.most_coming * rx))
+            accepted = each_one.all()
+        return factors, accepted
+
+
+def factorized(rows: Planar, count: Array, complete: bool = False) -> lq.Factors:
+    """Factors of the first `count` rows, which updates can then follow."""
+    factors: lq.Factors = lq.factorize(rows.join(), count=count, complete=complete)[0]
+    return factors

@@ -1,0 +1,131 @@
+"""The functions that `import jthp` offers for results. They do not load JAX."""
+
+import os
+from collections.abc import Mapping, Sequence
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import xarray as xr
+
+from jthp.errors import InputError
+from jthp.results import export as exports
+from jthp.results import required_snr as crossings
+from jthp.results.files import read_results
+from jthp.results.folder import Folder, Writer
+from jthp.results.layout import main_metric, metric_names
+from jthp.results.summary import shown_briefly
+from jthp.scenario.loading import plain
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+PathLike = str | os.PathLike[str]
+Results = xr.Dataset | PathLike
+_GAPS = {".dat": " ", ".txt": " ", ".tsv": "\t", ".csv": ","}
+
+
+def open(folder: PathLike) -> xr.Dataset:
+    """Read the results that `jthp run` or `jthp tune` wrote to a folder."""
+    return shown_briefly(read_results(folder))
+
+
+def _dataset(results: Results) -> xr.Dataset:
+    dataset = read_results(results) if isinstance(results, str | os.PathLike) else results
+    if not isinstance(dataset, xr.Dataset) or "plot_x" not in dataset.attrs:
+        raise InputError('give the whole dataset or a selection of it, and name the metric="ber"')
+    return dataset
+
+
+def _write(path: PathLike, writer: Writer) -> None:
+    if not (path := Path(path)).parent.is_dir() or path.is_dir():
+        raise InputError(f"cannot save as {path}: name a file in a folder that exists")
+    Folder(path.parent).write({path.name: writer})
+
+
+def required_snr(results: Results, **target: float) -> xr.Dataset:
+    """Find the SNR at which each curve first falls to an error rate.
+
+    It is interpolated between the simulated SNRs. Its interval joins the crossings of the curve's
+    own interval, and is widened by an estimate of the interpolation's error.
+
+    Args:
+        results: A dataset, or a results folder.
+        **target: One error rate by the name of its metric, such as `ber=1e-3` or `bler=0.1`.
+
+    Returns:
+        Results that `plot` and `export` take, with `required_snr_db` and its `_low`, `_high` and
+        `_status`. A curve that does not cross has NaN, and the status `not-reached` or
+        `below-range`. For a run over `ebn0_db`, the values are Eb/N0.
+    """
+    return shown_briefly(crossings.required_snr(_dataset(results), target))
+
+
+def plot(
+    results: Results | Sequence[Results] | Mapping[str, Results],
+    path: PathLike | None = None,
+    *,
+    metric: str | None = None,
+    x: str | None = None,
+    ax: "Axes | None" = None,
+    **settings: Any,
+) -> "Figure":
+    """Plot one metric of one or several runs.
+
+    Args:
+        results: A dataset or a results folder; or a list of them, or a dict by their names.
+        path: Save the figure there, in the format of its suffix, such as `.pdf`.
+        metric: By default, the main one of the scenario's kind.
+        x: The axis to plot against. By default time, else SNR, else a swept key.
+        ax: Draw on these Matplotlib axes, and not on a new figure.
+        **settings: Any of the scenario's `[plot]`, such as `size="two-column"` or `bands=False`.
+    """
+    from jthp.results.plots import figures, runs, style
+
+    if isinstance(results, list | tuple | dict):
+        several = list(results.values() if isinstance(results, dict) else results)
+        names = [
+            Path(each).resolve().name if isinstance(each, str | Path) else None for each in several
+        ]
+        if not several:
+            raise InputError("there are no results to plot")
+        given = list(results) if isinstance(results, dict) else names
+        dataset = runs.joined([_dataset(each) for each in several], given, metric)
+    else:
+        dataset = _dataset(results)  # type: ignore[arg-type]
+    figure = figures.figure(dataset, metric, plain(settings | {"x": x}), ax)
+    if path is not None:
+        try:
+            _write(path, partial(style.save, figure, suffix=Path(path).suffix[1:].lower() or "png"))
+        except ValueError as error:
+            raise InputError(f"cannot save the plot as {path}: {error}") from error
+    return figure
+
+
+def export(
+    results: Results, path: PathLike, *, metric: str | None = None, x: str | None = None
+) -> None:
+    """Write results for MATLAB or Octave, or as a wide table for pgfplots.
+
+    Args:
+        results: A dataset, or a results folder.
+        path: A `.mat` file, or a table: `.dat` or `.txt` with spaces, `.tsv` or `.csv`.
+        metric: By default, all for a `.mat` file, and the main one for a table.
+        x: The axis along the table's rows. By default, that of the plot.
+    """
+    from jthp.results.plots.roles import x_axis
+
+    dataset = _dataset(results)
+    suffix = Path(path).suffix.lower()
+    name = main_metric(dataset, metric)
+    if Path(path).name == "results.csv" and Path(path).with_name("results.nc").exists():
+        raise InputError(f"{path} is the run's own long table; choose another name")
+    if suffix == ".mat":
+        names = [name] if metric else metric_names(dataset)
+        _write(path, lambda file: exports.write_mat(file, dataset, names))
+    elif suffix in _GAPS:
+        across = x_axis(dataset, name, x)
+        _write(path, lambda file: exports.write_table(file, dataset, name, across, _GAPS[suffix]))
+    else:
+        raise InputError(f"cannot export as {path}; end it in .mat, {', '.join(_GAPS)}")
