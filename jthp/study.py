@@ -16,7 +16,7 @@ from jthp.results import files
 from jthp.results.dataset import assemble
 from jthp.results.folder import FOREIGN, Folder, claim
 from jthp.results.remarks import remarks
-from jthp.resume import growth, restoring
+from jthp.resume import format_1, growth, restoring
 from jthp.resume.identity import Identity
 from jthp.runner import checkpoint
 from jthp.runner.compiler import precision
@@ -86,7 +86,7 @@ class Study:
                 return self.identity.matches(archive.facts)
             if self._replayed is None and isinstance(self.scenario, Simulation):
                 fresh = Schedule(self.plans, self._stop, self._dtype)
-                self._replayed = restoring.gives_stored_results(path, archive, self.scenario, fresh)
+                self._replayed = format_1.gives_stored_results(path, archive, self.scenario, fresh)
             return bool(self._replayed)
         if (path / "results.nc").exists():
             return self.identity.matches(files.read_results(path).attrs)
@@ -141,11 +141,11 @@ class Study:
         if self._earlier:
             earlier, larger = self._earlier
             earlier.schedule.stop = self._stop
-            self._inherited = restoring.resume(earlier.schedule, archive)
+            self._inherited = restoring.resume(earlier.schedule, archive, earlier.scenario)
             self.schedule.restore(larger.tallies(earlier.schedule.tallies, self.schedule))
             self._display.say("Adding to the folder's results.")
             return
-        self._inherited = restoring.resume(self.schedule, archive)
+        self._inherited = restoring.resume(self.schedule, archive, self.scenario)
         if self.schedule.most_trials:
             self._display.say(f"Resuming after {self.schedule.most_trials:,} trials.")
 
@@ -189,6 +189,16 @@ class Study:
             )
         elif trials < stored:
             yield f"A random sample of {trials:,} of the {stored:,} draws was used."
+        if tally.state.outdated.any():
+            yield (
+                "Some values are from an earlier release, which could score them wrongly. Each is "
+                "replaced once its point takes more trials: raise stop.trials, or use a new folder."
+            )
+        if tally.state.missed.any():
+            yield (
+                "Some metrics rest on fewer trials than the others, because an earlier release "
+                "lacked them or scored them wrongly. Its sums of those were left out."
+            )
         if trials > trial_limit(self._stop, tally.plan):
             yield f"The folder already held {trials:,} trials; all are reported."
         if ending == "done" and self._stop.rel_error and tally.unsettled(self._stop).any():
@@ -209,7 +219,10 @@ class Study:
     def _results(self, device: str, ending: Ending, out: Path | None) -> xr.Dataset:
         results = assemble(self.scenario, self.plans, self.schedule.tallies, device)
         zeros = max((plan.draws.zero_share for plan in self.plans if plan.draws), default=0.0)
-        notes = dict.fromkeys([*self._notes(ending), *remarks(results, self._dtype, zeros)])
+        own = {key[-1] for plan in self.plans for key in plan.own_precoders if key[0] == "schemes"}
+        if any(("precoder",) in plan.own_precoders for plan in self.plans):
+            own = set(self.scenario.schemes)
+        notes = dict.fromkeys([*self._notes(ending), *remarks(results, self._dtype, zeros, own)])
         return results.assign_attrs(
             scenario=self.scenario.to_toml(out),
             notes="\n".join(notes),

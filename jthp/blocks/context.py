@@ -5,6 +5,7 @@ from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
+from jthp.blocks.shortcuts import Shortcut
 from jthp.errors import InputError
 from jthp.runner.plan import Probe, Tunable
 from jthp.runner.progress import Display
@@ -15,6 +16,9 @@ T = TypeVar("T")
 
 class Context:
     """A scenario with the arrays and the code that the caller passed beside it."""
+
+    shortcuts = Shortcut.ALL
+    """The shortcuts that the trials may take. The tests allow fewer, to reach the plain path."""
 
     def __init__(
         self,
@@ -63,3 +67,4 @@ class Findings:
     warnings: list[str] = field(default_factory=list)
     tunables: dict[keys.Key, Tunable] = field(default_factory=dict)
     probes: dict[str, Probe] = field(default_factory=dict)
+    own_precoders: dict[keys.Key, bool] = field(default_factory=dict)

@@ -59,7 +59,9 @@ def pilots(
     return state, Prior(estimate.join(), error, power, noise, channel.ageing)
 
 
-class Reception(NamedTuple):
+class Observation(NamedTuple):
+    """One step of the uplink: what the users sent, and what the base station got."""
+
     block: Block
     amplitude: Array
     clean: Planar
@@ -74,17 +76,19 @@ class Uplink:
     known: bool = static()
     """Whether trackers learn from the symbols that were sent, and not from those detected."""
 
-    def send(self, key: Array, h: Planar, amplitude: Array, noise: Array) -> Reception:
+    def send(self, key: Array, h: Planar, amplitude: Array, noise: Array) -> Observation:
         """One symbol from each user, through the unit-power channel `h`."""
         symbol_key, noise_key = random.streams(key, 2)
         constellation = self.signalling.constellation
-        block = Block(constellation, constellation.draw(symbol_key, (h.shape[0], 1)), None)
+        unit_noise = random.normal(noise_key, h.shape[1:])
+        sent = constellation.draw(symbol_key, (h.shape[0], 1))
+        block = Block(constellation, sent, unit_noise[:, None])
         clean = (split(block.symbols[:, 0]) * amplitude) @ h
-        y = clean + random.normal(noise_key, clean.shape) * jnp.sqrt(noise)
-        return Reception(block, amplitude, clean, y, noise)
+        y = clean + unit_noise * jnp.sqrt(noise)
+        return Observation(block, amplitude, clean, y, noise)
 
     def learn(
-        self, tracker: Tracking, state: Any, got: Reception, ageing: Ageing
+        self, tracker: Tracking, state: Any, got: Observation, ageing: Ageing
     ) -> tuple[Any, Array, Array]:
         """Detect with the estimate so far, (22), then update it. Also gives each user's errors."""
         block = got.block
@@ -99,8 +103,8 @@ class Uplink:
             decided = constellation.decide(combiner(got.y).join())
         if self.signalling.integrated:
             distortion = combiner(got.clean)[:, None] - split(block.symbols)
-            deviation = combiner.noise_gain[:, None] * jnp.sqrt(got.noise)
-            bits, symbols = block.errors(distortion, None, deviation)
+            deviation = combiner.noise_gain * jnp.sqrt(got.noise)
+            bits, symbols = block.expected_errors(distortion, deviation)
         else:
             bits = constellation.bit_errors(block.sent[:, 0], decided)
             symbols = bits > 0

@@ -126,7 +126,7 @@ class Draws:
         self._tail = math.prod(self._grid[self._cut + 1 :])
 
     def _places(self, numbers: np.ndarray) -> np.ndarray:
-        """Where the selected draws with these numbers lie among all the file's."""
+        """Convert numbers among the selected draws into indices among all the file's draws."""
         if isinstance(self._draws, range):
             return self._draws.start + numbers * self._draws.step
         return np.asarray(self._draws)[numbers]
@@ -144,7 +144,10 @@ class Draws:
         return np.unique(np.concatenate(found))
 
     def _find_units(self) -> None:
-        """Find the independent units. With a single drop, they are runs along time or the band."""
+        """Group the draws into independent `units`, over which confidence intervals are taken.
+
+        A unit is a drop. With a single drop, it is a run of neighbouring times or subcarriers.
+        """
         names = [self._axes[axis] for axis in self._outer]
         self.neighbours = [n for k, n in enumerate(names) if n != "draw" and self._grid[k] > 1]
         """The axes that count as draws, but along which those are not independent."""
@@ -267,7 +270,7 @@ class Draws:
         self.power = 1.0 if self._per_user else float(means.mean())
         self.gains = means / self.power
         self.user_scales = None if self._per_user else _scales(means)
-        """What brings each user to unit mean power, or None if each draw has its own."""
+        """The factor that brings each user to unit mean power, or None if each draw has its own."""
 
     def unscaled(self, numbers: np.ndarray) -> np.ndarray:
         """The selected draws with these numbers, at the file's own scale."""

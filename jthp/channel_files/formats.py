@@ -61,7 +61,7 @@ def _open_archive(path: Path) -> dict[str, Stored]:
 
 
 def _is_binary(head: bytes) -> bool:
-    """Whether it is text in no encoding. UTF-16 and UTF-32 have zeros of their own."""
+    """Whether a file that starts with `head` is binary. Zeros in UTF-16 or UTF-32 do not count."""
     wide = head.startswith((b"\xff\xfe", b"\xfe\xff", b"\0\0\xfe\xff")) or any(
         len(head) > 3 and not head[offset::2].strip(b"\0") and all(head[1 - offset :: 2])
         for offset in (0, 1)
@@ -113,6 +113,9 @@ def open_arrays(path: Path, wanted: list[str]) -> dict[str, Stored]:
 
 
 def principal(arrays: dict[str, Stored]) -> list[str]:
-    """The arrays to choose from: not each member of a cell array, if there is anything else."""
+    """The names of the arrays that may be the channel.
+
+    Single members of a cell array are left out, unless there is nothing else.
+    """
     usable = [name for name, array in arrays.items() if array.size or array.ragged]
     return [name for name in usable if arrays[name].listed] or usable

@@ -99,7 +99,10 @@ class _Walk:
         return collection(members, dataset.shape[::-1], "{}")
 
     def _octave(self, variable: h5py.Group, depth: int) -> dict[str, Stored]:
-        """A variable that Octave wrote. Its datasets also keep their own names and axes."""
+        """The arrays of a variable that Octave wrote.
+
+        Its dataset can also be reached by its HDF5 name, `NAME/value`, with the axes as stored.
+        """
         kind = variable["type"][()].decode()
         value = variable["value"]
         if not isinstance(variable.get("value", getlink=True), h5py.HardLink):

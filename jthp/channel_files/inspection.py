@@ -18,7 +18,10 @@ _OTHER = re.compile(
 
 
 def _choices(arrays: dict[str, Stored]) -> list[tuple[dict[str, str], Stored]]:
-    """What clearly is a channel: by its name, or else by being complex or all that there is."""
+    """The arrays that look like a channel, each with the settings that select it.
+
+    They are those named like one; failing that, those that are complex, or the file's only array.
+    """
     names = principal(arrays)
     by_name = []
     by_type = []

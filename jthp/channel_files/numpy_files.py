@@ -24,7 +24,10 @@ def _header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
 def _read(
     path: Path, offset: int, shape: tuple[int, ...], dtype: np.dtype, slices: Slices
 ) -> np.ndarray:
-    """Copy through short-lived maps of bounded length, so that no more than that stays resident."""
+    """Read `slices` of a .npy file through short-lived memory maps of bounded length.
+
+    So no more of the file than one map stays in memory.
+    """
     if not shape:
         return np.fromfile(path, dtype, 1, offset=offset).reshape(())
     stride = math.prod(shape[1:]) * dtype.itemsize

@@ -13,7 +13,7 @@ _GROUPS = 2**62
 
 
 class Pool:
-    """Draws without end: each number stands for one of the file's draws and a group of its users.
+    """An endless sequence of draws, each a random group of users from one of the file's draws.
 
     Users keep their differences in power, unless each is normalised.
     """
@@ -40,8 +40,8 @@ class Pool:
         self.users.scan(report)
         present = self.users.present[self.users.by_draw]
         self.counts = present.sum(1)
-        self.checksum = self.users.checksum
         """For each of the file's draws, how many users are not zero."""
+        self.checksum = self.users.checksum
         if (fewest := self.counts.min()) < self.size.users:
             raise InputError(
                 f"channel.pick = {self.size.users}: draw {self.counts.argmin()} has only {fewest} "

@@ -50,7 +50,10 @@ def _in_file(path: Path, key: str, name: str | None, with_parts: bool) -> Stored
 
 
 def _at(path: Path, key: str, name: str | None, axes: tuple[str, ...]) -> Stored:
-    """The array called `name` in a file or in several. A part may be a file of its own."""
+    """The array called `name` in a file, or stacked from several files.
+
+    For `channel.real` and `channel.imag`, `name` may also be a file of its own.
+    """
     folder = path if path.is_dir() else path.parent
     if name and key != "variable" and Path(name).suffix and (folder / name).is_file():
         path = folder / name

@@ -27,10 +27,11 @@ class Stored:
     axes: tuple[str | None, ...] | None = None
     """What the file itself calls each axis, where it has arranged the values by indices."""
     assembled: "Stored | None" = None
-    """The same values, put together as the file's own labels say."""
+    """For a text table, its values made complex or arranged on a grid, as its header says."""
     from_matlab: bool = False
     listed: bool = True
-    """Whether to list it. A second way to reach values, such as one cell of many, is not listed."""
+    """Whether `jthp inspect` lists it. A second name for values, such as one cell of many, is not
+    listed."""
     what: str | None = None
     """A description of an entry that is no array of numbers."""
     ragged: bool = False
@@ -137,7 +138,7 @@ def stacked(members: Sequence[Stored], grid: tuple[int, ...]) -> Stored:
 def collection(
     members: Sequence[dict[str, Stored]], shape: tuple[int, ...], brackets: str
 ) -> dict[str, Stored]:
-    """The arrays in a MATLAB cell or struct array, by the rest of their names.
+    """The arrays in a MATLAB cell or struct array, keyed by what follows its name.
 
     Each can be reached by its index, as in `{2}.H`. Those that have one shape in all members are
     listed without it, stacked. Any others are listed as `{k}.H`, which is no array.

@@ -1,4 +1,4 @@
-"""What one pass over a channel shows about how it was stored."""
+"""Statistics of a channel file that reveal null subcarriers, absent users and an offset."""
 
 from collections.abc import Iterator
 
@@ -43,7 +43,7 @@ class Survey:
         return self._with_zero / self._draws
 
     def carrying(self, exactly: bool = False) -> np.ndarray:
-        """The subcarriers that are not null; or, `exactly`, that are not zero."""
+        """The subcarriers that carry a channel: not faint, or with `exactly`, not zero."""
         means = self._power / np.maximum(self._seen, 1)
         floor = 0 if exactly else _NULL * np.quantile(means[self._seen > 0], 0.75)
         return self.subcarriers[(means > floor) | (self._seen == 0)]

@@ -50,7 +50,7 @@ def _has_number(row: Row) -> bool:
 
 
 def _is_remark(row: Row, width: int) -> bool:
-    """Whether a row is words around the table, and not numbers with some typing errors."""
+    """Whether a row is a title, header or footnote, and not a row of numbers with typing errors."""
     sorts = Counter(map(sort_of, row.cells))
     if len(row.cells) == width:
         alike = len(set(row.cells)) == 1 < width
@@ -68,7 +68,7 @@ def _is_numbered_header(row: Row, below: list[Row]) -> bool:
 
 
 def _framed(path: Path, rows: list[Row]) -> _Table:
-    """The table without the rows of words around it, but with the last above it as its header."""
+    """Cut the rows of numbers out of the text around them. The row just above may be the header."""
     widths = Counter(len(row.cells) for row in filter(_has_number, rows))
     width = max(widths, key=lambda count: count * widths[count], default=0)
     first = next((k for k, row in enumerate(rows) if not _is_remark(row, width)), len(rows))
@@ -133,7 +133,10 @@ def _values(table: _Table) -> np.ndarray:
 
 
 def _doubts(table: _Table, values: np.ndarray) -> Iterator[str]:
-    """Rows and columns that are written unlike all the others."""
+    """Warn of rows and columns that may be labels, and refuse those that clearly are numbering.
+
+    Real and imaginary parts in cells of their own are refused too.
+    """
     cells = np.array([[row.cells[index] for index in table.columns] for row in table.rows], object)
     whole = np.frompyfunc(lambda cell: bool(_WHOLE.fullmatch(cell)), 1, 1)(cells).astype(bool)
     real = np.frompyfunc(lambda cell: not set(cell) & set("ijIJ"), 1, 1)(cells).astype(bool)

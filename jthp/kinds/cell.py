@@ -9,15 +9,17 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jthp.blocks import downlink, uplink
+from jthp.blocks import path, uplink
 from jthp.blocks.channels.channel import Channel
+from jthp.blocks.channels.csi import Csi, Snapshot
 from jthp.blocks.channels.setup import ChannelSetup, set_up_channel
 from jthp.blocks.context import Context
-from jthp.blocks.downlink import Downlink, Propagation
+from jthp.blocks.downlink import Downlink
 from jthp.blocks.precoders.building import build
-from jthp.blocks.precoders.interface import Csi, Precoding, Signal
+from jthp.blocks.precoders.interface import Precoding
 from jthp.blocks.precoders.setup import PrecoderSetup
-from jthp.blocks.scoring import timeline
+from jthp.blocks.precoders.signal import Signal
+from jthp.blocks.scoring import metrics, timeline
 from jthp.blocks.symbols import Signalling
 from jthp.blocks.trackers import building as tracker_building
 from jthp.blocks.trackers.estimates import EstimateState, TrackedEstimate
@@ -34,16 +36,16 @@ from jthp_kernels.pytree import pytree, select, static
 from jthp_kernels.scans import long_scan
 from jthp_kernels.trackers import Prior
 
-_SNAPSHOTS = 8
+_SAMPLED_CHANNELS = 8
 """The error power of a downlink that ages is a mean over so many of its channels."""
 _WINDOWED = {
-    "ber": downlink.METRICS["ber"],
-    "achievable_rate": downlink.METRICS["achievable_rate"],
-    "sum_rate": downlink.METRICS["sum_rate"],
+    "ber": metrics.DOWNLINK["ber"],
+    "achievable_rate": metrics.DOWNLINK["achievable_rate"],
+    "sum_rate": metrics.DOWNLINK["sum_rate"],
     "mse": replace(tracking.MSE, tabled=False),
 }
 METRICS = {
-    **timeline.along("frame", downlink.METRICS, tabled=False),
+    **timeline.along("frame", metrics.DOWNLINK, tabled=False),
     **timeline.with_means("frame", _WINDOWED),
     **timeline.along(
         "frame",
@@ -113,15 +115,11 @@ class CellTrial(Trial):
 
     def _propagate(
         self, key: Array, state: CellState, signals: dict[str, Signal]
-    ) -> tuple[Any, dict[str, Propagation]]:
-        """The channel after the downlink, and what each scheme's signal met."""
-        active = state.active
+    ) -> tuple[Any, dict[str, path.Arrival]]:
+        """Send each signal over the channel as it ages, a symbol at a time. Also gives its end."""
         length = self.downlink.signalling.symbols
-        h = self.channel.matrix(state.channel)
-        if self.pause is None:
-            return state.channel, dict.fromkeys(signals, Propagation(active.arranged(h)))
         sent = {label: signal.x.T for label, signal in signals.items()}
-        count = min(length, _SNAPSHOTS)
+        count = min(length, _SAMPLED_CHANNELS)
         slots = np.full(length, count)
         slots[((np.arange(count) + 0.5) * length / count).astype(int)] = np.arange(count)
 
@@ -130,14 +128,15 @@ class CellTrial(Trial):
         ) -> tuple[tuple[Any, Planar], dict[str, Planar]]:
             channel = self.channel.step(random.fold_in(key, n), carry[0])
             h = self.channel.matrix(channel)
-            snapshots = carry[1].set(jnp.asarray(slots)[n], h)
-            return (channel, snapshots), {label: h @ x[n] for label, x in sent.items()}
+            sampled = carry[1].set(jnp.asarray(slots)[n], h)
+            return (channel, sampled), {label: h @ x[n] for label, x in sent.items()}
 
+        h = self.channel.matrix(state.channel)
         empty = h.map(lambda part: jnp.zeros((count + 1, *part.shape), part.dtype))
-        (channel, snapshots), received = long_scan(symbol, (state.channel, empty), length)
-        snapshots = jax.vmap(active.arranged)(snapshots[:count])
+        (channel, sampled), received = long_scan(symbol, (state.channel, empty), length)
+        sampled = jax.vmap(state.active.arranged)(sampled[:count])
         return channel, {
-            label: Propagation(snapshots, received=active.arranged(y.T))
+            label: path.Arrival(state.active.arranged(y.T), sampled @ signals[label].ensemble.w)
             for label, y in received.items()
         }
 
@@ -166,7 +165,8 @@ class CellTrial(Trial):
 
         block = self.downlink.block(block_key, self.traffic.places)
         h = self.channel.unit(state.channel)
-        signals = {}
+        true = active.arranged(self.channel.matrix(state.channel))
+        precoded = {}
         samples = {SHARED: {"users": Sample(active.users)}}
         for label, scheme in self.schemes.items():
             unit = scheme.tracker.csi(state.estimates[label].state, h)
@@ -177,16 +177,11 @@ class CellTrial(Trial):
             error = squared / jnp.maximum(active.users, 1)
             csi = self._csi(design_key, unit, error, state)
             factors, samples[label] = scheme.factors(state.estimates[label], csi.h, active, sane)
-            csi = replace(
-                csi,
-                factors=factors,
-                noise_variance=noise,
-                time=frame,
-                users_changed=change.happened,
+            csi = replace(csi, factors=factors, time=frame, users_changed=change.happened)
+            precoded[label] = self.downlink.precode(
+                self.precoder, Snapshot(csi, true), block, noise, state.memories[label]
             )
-            signals[label], state.memories[label] = self.precoder.send(
-                csi, block.symbols, state.memories[label]
-            )
+            state.memories[label] = precoded[label].memory
             state.estimates[label] = scheme.end_frame(
                 state.estimates[label], factors, self.pause, active
             )
@@ -195,11 +190,13 @@ class CellTrial(Trial):
                 "mse": Sample(squared, active.users),
                 "diverged": Sample(~sane | (load >= 1)),
             }
-        channel, paths = self._propagate(down_key, state, signals)
-        for label, signal in signals.items():
-            samples[label] |= self.downlink.score(
-                signal, paths[label], block, noise, active.present
-            ).samples()
+        channel = state.channel
+        arrivals: dict[str, path.Arrival] = {}
+        if self.pause is not None:
+            signals = {label: each.signal for label, each in precoded.items()}
+            channel, arrivals = self._propagate(down_key, state, signals)
+        for label, each in precoded.items():
+            samples[label] |= self.downlink.score(each, block, arrivals.get(label)).samples()
         return state._replace(channel=channel), samples
 
     def __call__(self, key: Array, draw: Array | None) -> Samples:
@@ -265,7 +262,7 @@ def plan(point: Cell, context: Context) -> Plan:
         noise=source.noise(size.users),
         channel=source.channel,
         uplink=Uplink(sending, point.detector, point.decisions == "known"),
-        downlink=Downlink.of(point, point.symbols, streams, [precoder]),
+        downlink=Downlink.of(point, context, point.symbols, streams, [precoder]),
         precoder=precoder,
         traffic=Traffic.of(point.traffic, point.frames, size.users, source.places),
         uplink_noise=uplink_noise,

@@ -8,15 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jthp.blocks import downlink
 from jthp.blocks.channels.channel import Channel
+from jthp.blocks.channels.csi import Csi
 from jthp.blocks.channels.setup import set_up_channel
 from jthp.blocks.context import Context
 from jthp.blocks.downlink import Downlink
 from jthp.blocks.precoders.building import build_schemes
-from jthp.blocks.precoders.interface import Csi
 from jthp.blocks.precoders.setup import PrecoderSetup
-from jthp.blocks.scoring import timeline
+from jthp.blocks.scoring import metrics, timeline
 from jthp.blocks.traffic.updating import Updater, UpdateState
 from jthp.blocks.traffic.users import ActiveUsers, Traffic
 from jthp.runner.plan import SHARED, Metric, Plan, Sample, Samples, Trial
@@ -29,7 +28,7 @@ from jthp_kernels.pytree import pytree, select, static
 METRICS = timeline.along(
     "slot",
     {
-        **downlink.METRICS,
+        **metrics.DOWNLINK,
         "sum_rate_theory": Metric("Fang's closed form", beside="sum_rate"),
         "operations": Metric("Complex multiplications so far", "positive", plotted=True),
         "refreshed": Metric("Share of draws refactorised", "share"),
@@ -87,25 +86,26 @@ class ChurnTrial(Trial):
             error = select(rows, self.channel.draw_error(error_key, channel), error)
         state = ChurnState(channel, error, active, dict(state.updates), dict(state.memories))
         newest = self._csi(design_key, state)
-        newest = replace(newest, noise_variance=noise, time=slot, users_changed=change.happened)
+        newest = replace(newest, time=slot, users_changed=change.happened)
         h = active.arranged(self.channel.matrix(channel))
         block = self.downlink.block(block_key, h.shape[0])
 
         samples: Samples = {SHARED: {"users": Sample(active.users)}}
         for label, updater in self.schemes.items():
             kept = updater.step(state.updates[label], newest.h, self.traffic, active, change, slot)
-            csi, path = updater.view(kept, newest, h, self.channel)
-            signal, state.memories[label] = updater.precoder.send(
-                csi, block.symbols, state.memories[label]
-            )
+            snapshot = updater.snapshot(kept, newest, h, self.channel)
+            memory = state.memories[label]
+            precoded = self.downlink.precode(updater.precoder, snapshot, block, noise, memory)
             state.updates[label] = kept
-            samples[label] = self.downlink.score(signal, path, block, noise, csi.active).samples()
+            state.memories[label] = precoded.memory
+            samples[label] = self.downlink.score(precoded, block).samples()
             samples[label] |= {
                 "operations": Sample(kept.operations),
                 "refreshed": Sample(kept.refreshed),
             }
             if label in self.theory:
-                samples[label]["sum_rate_theory"] = self._closed_form(csi, kept.age, active)
+                theory = self._closed_form(precoded.snapshot.csi, kept.age, active)
+                samples[label]["sum_rate_theory"] = theory
         return state, samples
 
     def __call__(self, key: Array, draw: Array | None) -> Samples:
@@ -141,7 +141,7 @@ def plan(point: Churn, context: Context) -> Plan:
         },
         noise=source.noise(sum(streams[: size.users])),
         channel=source.channel,
-        downlink=Downlink.of(point, point.symbols, streams, precoders.values()),
+        downlink=Downlink.of(point, context, point.symbols, streams, precoders.values()),
         traffic=Traffic.of(point.traffic, point.slots, size.users, source.places),
         slots=point.slots,
         theory=point.with_closed_form(size),

@@ -9,17 +9,20 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jthp.blocks import downlink
+from jthp.blocks import path
 from jthp.blocks.channels.channel import Channel
+from jthp.blocks.channels.csi import Band, Snapshot
 from jthp.blocks.channels.setup import set_up_channel
 from jthp.blocks.channels.wideband import over_band
 from jthp.blocks.context import Context
-from jthp.blocks.downlink import Downlink, Propagation
+from jthp.blocks.downlink import Downlink, Precoded
 from jthp.blocks.precoders.building import build_schemes
-from jthp.blocks.precoders.interface import Band, Csi, Precoding, Signal
+from jthp.blocks.precoders.interface import Precoding
 from jthp.blocks.precoders.setup import PrecoderSetup
-from jthp.blocks.scoring import coding, timeline, zf_distance
-from jthp.runner.plan import SHARED, Plan, Sample, Samples, Trial
+from jthp.blocks.precoders.signal import Signal
+from jthp.blocks.scoring import coding, metrics, timeline, zf_distance
+from jthp.blocks.shortcuts import span
+from jthp.runner.plan import SHARED, Plan, Samples, Trial
 from jthp.scenario.ofdm import Ofdm
 from jthp_kernels import random
 from jthp_kernels.planar import Planar
@@ -28,15 +31,15 @@ from jthp_kernels.scans import long_scan
 
 _WINDOWED = {
     **coding.METRICS,
-    "ser": replace(downlink.METRICS["ser"], tabled=True, plotted=True),
-    "ber": replace(downlink.METRICS["ber"], tabled=False),
+    "ser": replace(metrics.DOWNLINK["ser"], tabled=True, plotted=True),
+    "ber": replace(metrics.DOWNLINK["ber"], tabled=False),
     **zf_distance.METRICS,
-    "achievable_rate": downlink.METRICS["achievable_rate"],
-    "sum_rate": replace(downlink.METRICS["sum_rate"], tabled=False, plotted=False),
+    "achievable_rate": metrics.DOWNLINK["achievable_rate"],
+    "sum_rate": replace(metrics.DOWNLINK["sum_rate"], tabled=False, plotted=False),
 }
 METRICS = {
     **timeline.with_means("block", _WINDOWED),
-    **timeline.along("block", {k: v for k, v in downlink.METRICS.items() if k not in _WINDOWED}),
+    **timeline.along("block", {k: v for k, v in metrics.DOWNLINK.items() if k not in _WINDOWED}),
     **zf_distance.STABILITY,
 }
 
@@ -55,70 +58,66 @@ class OfdmTrial(Trial):
     window: ArrayLike
     blocks: int = static()
 
-    def _observed(self, key: Array, state: Any, number: Array | int) -> tuple[Csi, Planar]:
+    def _snapshot(self, key: Array, state: Any, number: Array | int) -> Snapshot:
         """A block's estimate and its true channel, on each used subcarrier."""
         error_key, design_key = random.streams(key, 2)
         channel = self.channel
-        amplitude = self.channel.amplitude(state)
+        amplitude = channel.amplitude(state)
         estimate = channel.unit_estimate(state, channel.draw_error(error_key, state))
-        known, h = (
-            self.band.spectrum(unit) * amplitude[:, None]
-            for unit in (estimate, channel.unit(state))
-        )
+        known = self.band.spectrum(estimate) * amplitude[:, None]
+        h = self.band.spectrum(channel.unit(state)) * amplitude[:, None]
         band = replace(self.band, taps=self.band.as_taps(estimate))
         error = channel.error_variance
-        return self.downlink.csi(design_key, known, amplitude, error, time=number, band=band), h
+        csi = self.downlink.csi(design_key, known, amplitude, error, time=number, band=band)
+        return Snapshot(csi, h, exact=channel.estimator is None)
 
     def _waveform(self, signal: Signal) -> Planar:
         """The samples `[antennas, fft_size]`, by one IFFT per antenna unless there is a filter."""
-        x = jax.vmap(lambda each: each.x)(replace(signal, waveform=None))
-        return signal.waveform or self.band.grid.modulate(x[..., 0].T)
+        return signal.waveform or self.band.grid.modulate(signal.x[..., 0].T)
 
-    def _through_taps(self, signal: Signal, before: Planar, state: Any, h: Planar) -> Propagation:
+    def _through_taps(self, precoded: Precoded, before: Planar, state: Any) -> path.Arrival:
+        """Send the samples through the channel's taps, behind those of the block `before`."""
         grid = self.band.grid
         taps = self.band.as_taps(self.channel.matrix(state))
         assert taps is not None
-        y = grid.propagate(taps, self.band.delays or (), before, self._waveform(signal))
-        received = grid.demodulate(y).T[..., None]
-        ideal = h @ jax.vmap(lambda each: each.x)(replace(signal, waveform=None))
-        stray = (received - ideal).power().mean((0, 2))
-        return Propagation(h, False, received, jnp.broadcast_to(stray, h.shape[:2]))
+        samples = grid.propagate(
+            taps, self.band.delays or (), before, self._waveform(precoded.signal)
+        )
+        y = grid.demodulate(samples).T[..., None]
+        ideal = path.propagate(precoded.snapshot.h, precoded.signal)
+        stray_power = (y - ideal.y).power().mean((0, 2))
+        return path.Arrival(y, ideal.response, jnp.broadcast_to(stray_power, y.shape[:2]))
 
     def _block(
         self, key: Array, noise: Array, carry: tuple[Any, dict[str, SchemeState]], number: Array
     ) -> tuple[tuple[Any, dict[str, SchemeState]], Samples]:
-        state, kept = carry
+        state, earlier = carry
         csi_key, block_key, ageing_key = random.streams(random.fold_in(key, number), 3)
-        csi, h = self._observed(csi_key, state, number)
-        used, rows, antennas = h.shape
+        snapshot = self._snapshot(csi_key, state, number)
+        used, rows, antennas = snapshot.h.shape
+        if rows <= antennas:
+            snapshot = snapshot._replace(csi=snapshot.csi.factorized())
+        if snapshot.exact and not self.band.sends_samples:  # else the antennas are looked at
+            snapshot = span.offered(snapshot)
         block = self.downlink.block(block_key, rows, (used,))
-        exact = self.channel.estimator is None
-        whole = spanned = (csi.factorized() if rows <= antennas else csi), h
-        if exact and rows <= antennas and not self.band.sends_samples:
-            spanned = csi.in_user_span(None)
-        distances = [zf_distance.Reference(*view, exact) for view in (whole, spanned)]
+        zero_forcing = zf_distance.Reference()
 
-        def run(scheme: Precoding, own: SchemeState) -> tuple[SchemeState, dict[str, Sample]]:
-            known, true = spanned if scheme.in_span else whole
-            known = replace(known, noise_variance=noise)
-            signal, memory = scheme.send(known, block.symbols, own.memory)
-            path = Propagation(true, exact)
-            if own.waveform:
-                path = self._through_taps(signal, own.waveform, state, true)
-            waveform = own.waveform and self._waveform(signal)
-            signal = replace(signal, waveform=None)
-            samples = self.downlink.score_band(signal, path, block, noise)
-            return SchemeState(memory, waveform), samples | distances[scheme.in_span].of(signal)
-
-        results = {label: run(scheme, kept[label]) for label, scheme in self.schemes.items()}
+        kept = {}
+        samples = {}
+        for label, scheme in self.schemes.items():
+            memory, before = earlier[label]
+            precoded = self.downlink.precode(scheme, snapshot, block, noise, memory)
+            arrival = self._through_taps(precoded, before, state) if before else None
+            kept[label] = SchemeState(precoded.memory, before and self._waveform(precoded.signal))
+            samples[label] = self.downlink.score(precoded, block, arrival).samples()
+            samples[label] |= zero_forcing.distance(scheme, precoded)
         state = self.channel.step(ageing_key, state) if self.blocks > 1 else state
-        kept = {label: result[0] for label, result in results.items()}
-        return (state, kept), {label: result[1] for label, result in results.items()}
+        return (state, kept), samples
 
     def __call__(self, key: Array, draw: Array | None) -> Samples:
         channel_key, blocks_key, before_key = random.streams(key, 3)
         state = self.channel.init(channel_key, draw)
-        first, h = self._observed(random.streams(random.fold_in(blocks_key, 0), 1)[0], state, 0)
+        first, h, *_ = self._snapshot(random.streams(random.fold_in(blocks_key, 0), 1)[0], state, 0)
         stability = zf_distance.stability(first, self.schemes)
 
         def start(scheme: Precoding, noise: Array) -> SchemeState:
@@ -127,7 +126,7 @@ class OfdmTrial(Trial):
             waveform = None
             if self.band.sends_samples:
                 before = self.downlink.block(before_key, h.shape[1], h.shape[:1])
-                waveform = self._waveform(scheme.send(csi, before.symbols)[0])
+                waveform = self._waveform(scheme.precode(csi, before.symbols)[0])
             return SchemeState(scheme.first_memory(csi), waveform)
 
         def at_level(noise: Array) -> Samples:
@@ -157,7 +156,7 @@ def plan(point: Ofdm, context: Context) -> Plan:
         schemes=schemes,
         noise=source.noise(sum(streams)),
         channel=source.channel,
-        downlink=Downlink.of(point, 1, streams, schemes.values(), band.grid.used),
+        downlink=Downlink.of(point, context, 1, streams, schemes.values(), band.grid.used),
         band=band,
         window=window,
         blocks=blocks,

@@ -10,11 +10,12 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jthp.blocks import downlink, uplink
+from jthp.blocks import uplink
 from jthp.blocks.channels.channel import Channel
 from jthp.blocks.channels.setup import ChannelSetup
 from jthp.blocks.scoring import timeline
-from jthp.blocks.symbols import ACHIEVABLE_RATE, BER, SER, Signalling
+from jthp.blocks.scoring.metrics import ACHIEVABLE_RATE, BER, SER, TRANSMISSION
+from jthp.blocks.symbols import Signalling
 from jthp.blocks.trackers import building as tracker_building
 from jthp.errors import InputError
 from jthp.runner.plan import SHARED, Metric, Plan, Sample, Samples, Trial
@@ -53,8 +54,7 @@ METRICS = {
     ),
     "pilot_mse": Metric("MSE after the pilots", "positive"),
     "pilot_mse_bound": Metric("Chopra's bound (3)", beside="pilot_mse"),
-    "outage": downlink.METRICS["outage"],
-    "active_streams": downlink.METRICS["active_streams"],
+    **TRANSMISSION,
     **DIVERGENCE,
 }
 
@@ -75,7 +75,8 @@ class Frame(NamedTuple):
     states: dict[str, Any]
     step: Callable[[Array, Any, dict[str, Any]], tuple[dict[str, Any], dict[str, Errors]]]
     """Runs one step, given a key, the channel's state and the trackers' states."""
-    served: Array
+    samples: dict[str, Sample]
+    """The metrics of the frame as a whole, such as its outage."""
     active: Array | None = None
     """Marks the users who get power, and so are scored. None is all of them."""
 
@@ -98,11 +99,6 @@ class TrackingTrial(Trial):
 
     def begin(self, key: Array, channel: Any, prior: Prior, noise: Array) -> Frame:
         raise NotImplementedError
-
-    @property
-    def may_idle(self) -> bool:
-        """Whether some users may be left without power."""
-        return False
 
     def load(self, label: str) -> Array:
         """The load on a tracker, which diverges once that reaches 1."""
@@ -137,7 +133,7 @@ class TrackingTrial(Trial):
         start = self.channel.step(first_key, channel), frame.states
         (channel, _), errors = long_scan(step, start, steps)
         users = scored(jnp.ones(len(prior.estimate)))
-        return channel, (errors, users, pilot_mse, frame.served)
+        return channel, (errors, users, pilot_mse, frame.samples)
 
     def _samples(
         self, label: str, errors: Errors, users: Array, ceiling: Array
@@ -178,7 +174,7 @@ class TrackingTrial(Trial):
 
         def at_level(noise: Array) -> Samples:
             keys = random.streams(frames_key, self.frames)
-            errors, users, pilot_mse, served = lax.scan(
+            errors, users, pilot_mse, by_frame = lax.scan(
                 lambda c, k: self._frame(k, noise, c), channel, keys
             )[1]
             ceiling = RUNAWAY * (1 + noise / power.min(where=power > 0, initial=1))
@@ -187,10 +183,7 @@ class TrackingTrial(Trial):
                 for label in self.schemes
             }
             for each in samples.values():
-                each["outage"] = Sample((~served).sum(), self.frames)
-                each |= (
-                    {"active_streams": Sample(users.sum(), self.frames)} if self.may_idle else {}
-                )
+                each |= jax.tree.map(lambda part: part.sum(0), by_frame)
             return samples | {SHARED: {"pilot_mse": Sample(pilot_mse.mean())}}
 
         return jax.vmap(at_level)(jnp.asarray(self.noise))

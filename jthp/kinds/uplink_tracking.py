@@ -11,7 +11,7 @@ from jthp.blocks.context import Context
 from jthp.blocks.uplink import Uplink
 from jthp.kinds import tracking
 from jthp.kinds.tracking import Errors, Frame, TrackingTrial
-from jthp.runner.plan import Plan
+from jthp.runner.plan import Plan, Sample
 from jthp.scenario.tracking import UplinkTracking
 from jthp_kernels.pytree import pytree, static
 from jthp_kernels.trackers import Prior
@@ -43,7 +43,7 @@ class UplinkTrial(TrackingTrial):
 
         start = replace(prior, noise=noise)
         states = {label: tracker.init(start) for label, tracker in self.schemes.items()}
-        return Frame(states, step, jnp.all(jnp.asarray(self.amplitude) > 0))
+        return Frame(states, step, {"outage": Sample(jnp.any(jnp.asarray(self.amplitude) <= 0))})
 
 
 def plan(point: UplinkTracking, context: Context) -> Plan:

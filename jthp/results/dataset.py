@@ -11,14 +11,15 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from jthp.results.layout import ABSENT, CONVENTIONS, FORMAT_VERSION, PARTS
+from jthp.results import fairness
+from jthp.results.layout import ABSENT, CONVENTIONS, FORMAT_VERSION, PARTS, UNFAIR
 from jthp.runner.plan import SHARED, Plan
 from jthp.runner.tally import Tally
 from jthp.scenario import Scenario, keys
 from jthp.scenario.study import Simulation
 
 _Curve = tuple[str, str, tuple[np.ndarray, ...]]
-"""A label, a metric's name, and the value followed by its `PARTS`."""
+"""A label, a metric's name, and the value followed by its `PARTS` and by whether it is outdated."""
 
 
 def _curves(plan: Plan, tally: Tally | None) -> Iterator[_Curve]:
@@ -31,18 +32,26 @@ def _curves(plan: Plan, tally: Tally | None) -> Iterator[_Curve]:
                 raised = alarms[label].reshape(-1, *[1] * (status.ndim - 1))
                 status = np.where(raised != "", raised, status)
             numbers = [np.where(trials > 0, part, np.nan) for part in (value, low, high)]
-            yield label, name, (*numbers, trials, np.where(trials > 0, status, "not-run"))
+            status = np.where(trials > 0, status, "not-run")
+            yield label, name, (*numbers, trials, status, tally.outdated(label, name))
     for label, formulas in plan.exact.items():
         for name, value in formulas.items():
             status = np.where(np.isfinite(value), "ok", ABSENT[0])
             value = np.where(np.isfinite(value), value, np.nan)
-            yield label, name, (value, value, value, np.zeros(value.shape, int), status)
+            trials = np.zeros(value.shape, int)
+            yield label, name, (value, value, value, trials, status, trials > 0)
 
 
 def _coordinate(values: list[Any]) -> np.ndarray:
     if all(isinstance(value, int | float) and not isinstance(value, bool) for value in values):
         return np.array(values)
     return np.array([v if isinstance(v, str) else keys.as_text(v) for v in values], object)
+
+
+def _fewest_symbols(study: Scenario) -> int:
+    """The fewest symbols that a trial sends on a stream, as far as the settings tell."""
+    key = "subcarriers" if study.kind == "ofdm" else "symbols"
+    return int(min(study.sweep.get(key) or [getattr(study, key, None) or 1]))
 
 
 def assemble(
@@ -66,7 +75,7 @@ def assemble(
             if name not in metrics:
                 dims = ("scheme",) * (label != SHARED) + (*study.sweep, *levels, *axes)
                 shape = [len(coords[dim]) for dim in dims]
-                blanks = (np.nan, np.nan, np.nan, np.int64(0), np.array(ABSENT[0], object))
+                blanks = (np.nan, np.nan, np.nan, np.int64(0), np.array(ABSENT[0], object), False)
                 metrics[name] = dims, [np.full(shape, blank) for blank in blanks]
             outer = point if label == SHARED else (labels.index(label), *point)
             inner = [np.arange(len(values)) for values in levels.values()]
@@ -75,7 +84,7 @@ def assemble(
                 array[(*outer, *np.ix_(*inner))] = part.astype(array.dtype)[()]
 
     for point, tally in zip(np.ndindex(*map(len, study.sweep.values())), tallies, strict=True):
-        for dims, (*_, trials, status) in metrics.values() if plans[0].trial else ():
+        for dims, (*_, trials, status, _) in metrics.values() if plans[0].trial else ():
             if not (tally and tally.most_trials) and trials.any():
                 status[(slice(None),) * ("scheme" in dims) + point] = ABSENT[1]
 
@@ -84,7 +93,7 @@ def assemble(
     replaced = {metric.replaces for metric in given} - {metric.beside for metric in given}
     for name, metric in plans[0].metrics.items():
         if name in metrics:
-            dims, (value, *others) = metrics[name]
+            dims, (value, *others, outdated) = metrics[name]
             described = {
                 "long_name": metric.title,
                 "scale": "log" if metric.law in ("rate", "positive") else "linear",
@@ -95,6 +104,9 @@ def assemble(
             variables[name] = xr.Variable(dims, value, described)
             for suffix, array in zip(PARTS, others, strict=True):
                 variables[f"{name}_{suffix}"] = xr.Variable(dims, array)
+            if outdated.any():
+                marks = np.where(outdated, fairness.OUTDATED, "").astype(object)
+                variables[name + UNFAIR] = xr.Variable(dims, marks)
     used = {dim for variable in variables.values() for dim in variable.dims}
     attrs = {
         "format_version": FORMAT_VERSION,
@@ -106,4 +118,5 @@ def assemble(
         "device": device,
         "plot_x": study.plot.x or "",
     }
-    return xr.Dataset(variables, {k: v for k, v in coords.items() if k in used}, attrs)
+    results = xr.Dataset(variables, {k: v for k, v in coords.items() if k in used}, attrs)
+    return fairness.marked(results, _fewest_symbols(study))

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.io
 import xarray as xr
 
-from jthp.results.layout import PARTS, VALUED, companions, metric_names, shown
+from jthp.results.layout import PARTS, UNFAIR, VALUED, companions, metric_names, shown, unfair_marks
 
 
 def _identifiers(texts: Iterable[object], allowed: str = "") -> list[str]:
@@ -37,13 +37,19 @@ def write_mat(file: IO[bytes], results: xr.Dataset, names: list[str]) -> None:
     for name in names:
         for variable in (name, *(f"{name}_{part}" for part in PARTS)):
             contents[variable] = _for_matlab(results[variable].values)
+        if name + UNFAIR in results:
+            contents[name + UNFAIR] = _for_matlab(results[name + UNFAIR].values)
         contents[f"{name}_axes"] = np.array([axes[dim] for dim in results[name].dims], object)
     contents |= {name: results.attrs.get(name, "") for name in ("scenario", "notes", "conventions")}
     scipy.io.savemat(file, contents, do_compression=True)
 
 
 def write_table(file: IO[bytes], results: xr.Dataset, name: str, x: Hashable, gap: str) -> None:
-    """One row per value of `x`. Each curve has its value, `_low` and `_high`; nan is no value."""
+    """One row per value of `x`. Each curve has its value, `_low` and `_high`; nan is no value.
+
+    The last columns are the curves' `_unfair`, for those that have such values: 1 marks them.
+    """
+    marks = []
     headings: list[object] = [x]
     columns = [results[x].values.tolist()]
     if results[x].dtype.kind not in "iuf":
@@ -60,5 +66,9 @@ def write_table(file: IO[bytes], results: xr.Dataset, name: str, x: Hashable, ga
             for part in ("", "_low", "_high") if metric == name else [""] * int(there.any()):
                 headings.append(("_".join(words) or metric)[:48] + part)
                 columns.append(curve[metric + part].where(there).values.tolist())
+            if (unfair := unfair_marks(curve, metric) != "").any():
+                marks.append((("_".join(words) or metric)[:48] + UNFAIR, unfair.values.astype(int)))
+    headings += [heading for heading, _ in marks]
+    columns += [values.tolist() for _, values in marks]
     rows = [_identifiers(headings, ".-"), *(map(shown, row) for row in zip(*columns, strict=True))]
     file.write("".join(gap.join(row) + "\n" for row in rows).encode())

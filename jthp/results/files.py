@@ -14,7 +14,15 @@ import xarray as xr
 
 from jthp.errors import InputError, printable
 from jthp.results.folder import Writer
-from jthp.results.layout import ABSENT, FORMAT_VERSION, PARTS, metric_names, shown
+from jthp.results.layout import (
+    ABSENT,
+    FORMAT_VERSION,
+    PARTS,
+    UNFAIR,
+    metric_names,
+    shown,
+    unfair_marks,
+)
 
 
 def _inert(value: object) -> str:
@@ -28,17 +36,17 @@ def write_csv(file: IO[bytes], results: xr.Dataset) -> None:
     axes = list(dict.fromkeys(["scheme", *(str(d) for name in names for d in results[name].dims)]))
     text = io.TextIOWrapper(file, "utf-8", newline="")
     writer = csv.writer(text, lineterminator="\n")
-    writer.writerow([*axes, "metric", "value", *PARTS])
+    has_unfair = any(name + UNFAIR in results for name in names)
+    writer.writerow([*axes, "metric", "value", *PARTS, *["unfair"] * has_unfair])
     for name in names:
         dims = [axis for axis in axes if axis in results[name].dims]
         places = [map(_inert, results[a].values.tolist()) if a in dims else [""] for a in axes]
-        columns = [
-            results[variable].transpose(*dims).values.ravel().tolist()
-            for variable in (name, *(f"{name}_{part}" for part in PARTS))
-        ]
+        arrays = [results[variable] for variable in (name, *(f"{name}_{part}" for part in PARTS))]
+        arrays += [unfair_marks(results, name)] * has_unfair
+        columns = [array.transpose(*dims).values.ravel().tolist() for array in arrays]
         writer.writerows(
-            (*place, name, f"{value:.10g}", f"{low:.6g}", f"{high:.6g}", trials, status)
-            for place, value, low, high, trials, status in zip(
+            (*place, name, f"{value:.10g}", f"{low:.6g}", f"{high:.6g}", trials, status, *unfair)
+            for place, value, low, high, trials, status, *unfair in zip(
                 itertools.product(*places), *columns, strict=True
             )
             if status not in ABSENT

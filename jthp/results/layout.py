@@ -1,15 +1,18 @@
 """The names and markers that writers and readers of results agree on."""
 
 import tomllib
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 from typing import Any
 
 import xarray as xr
 
 from jthp.errors import InputError, printable, suggest
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""Format 2 adds the variables `NAME_unfair`. Format 1 is read as it is."""
 PARTS = ("low", "high", "trials", "status")
+UNFAIR = "_unfair"
+"""The suffix of a further part, which only a metric with unfair values has: their reasons."""
 ABSENT = ("not-applicable", "not-run")
 """The statuses of entries that hold no result. They are NaN, and the CSV leaves them out."""
 VALUED = ("ok", "unreliable", "imprecise")
@@ -34,6 +37,31 @@ def metric_names(results: xr.Dataset) -> list[str]:
 def companions(results: xr.Dataset, name: str) -> list[str]:
     """The theory curves and bounds that are shown beside a metric."""
     return [other for other in metric_names(results) if results[other].attrs["beside"] == name]
+
+
+def joined_reasons(marks: Iterable[str]) -> str:
+    """The distinct reasons in several of the `UNFAIR` marks, as one."""
+    return "; ".join(dict.fromkeys(part for mark in marks if mark for part in mark.split("; ")))
+
+
+def unfair_marks(results: xr.Dataset, name: str) -> xr.DataArray:
+    """Why each of a metric's values is unfair, or nothing."""
+    if name + UNFAIR in results:
+        return results[name + UNFAIR]
+    return xr.full_like(results[f"{name}_status"], "", object)
+
+
+def unfair_schemes(results: xr.Dataset, names: Iterable[str]) -> dict[str, str]:
+    """The reasons of each scheme that has unfair values of these metrics."""
+    marks = [results[name + UNFAIR] for name in names if name + UNFAIR in results]
+    if "scheme" not in results.dims:
+        marks = [each.expand_dims("scheme") for each in marks]
+    labels = results["scheme"].values.ravel().tolist() if "scheme" in results.coords else [""]
+    reasons = {
+        label: joined_reasons(mark for each in marks for mark in each.isel(scheme=k).values.flat)
+        for k, label in enumerate(labels)
+    }
+    return {label: reason for label, reason in reasons.items() if reason}
 
 
 def shown(value: object) -> str:
@@ -67,7 +95,8 @@ def main_metric(results: xr.Dataset, asked: str | None) -> str:
 def with_parts(results: xr.Dataset, name: str) -> xr.Dataset:
     """The results with only this metric and those beside it, each with intervals and statuses."""
     names = name, *companions(results, name)
-    return results[[each + part for each in names for part in ("", "_low", "_high", "_status")]]
+    parts = [each + part for each in names for part in ("", "_low", "_high", "_status")]
+    return results[parts + [name + UNFAIR] * (name + UNFAIR in results)]
 
 
 def stored_scenario(results: xr.Dataset) -> dict[str, Any]:

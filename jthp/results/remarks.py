@@ -1,13 +1,13 @@
 """What a reader of the results should be told, in sentences."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 
 import numpy as np
 import xarray as xr
 
-from jthp.results.layout import metric_names
+from jthp.results import fairness
+from jthp.results.layout import metric_names, unfair_schemes
 
-_POWER_TOLERANCE = 0.03
 _STATUSES = {
     "unreliable": "A value marked ? rests on a few draws, and its interval may be too narrow. "
     "With ×n, that reaches n times the value.",
@@ -20,7 +20,13 @@ def _percent(share: float) -> str:
     return f"{100 * share:.3g} %"
 
 
-def _about(scheme: xr.Dataset, zero_share: float) -> Iterator[str]:
+def about_unfair(results: xr.Dataset, names: list[str]) -> str:
+    """What the mark * means on the values of these metrics, or nothing if none has it."""
+    listed = ", ".join(f"{label} ({why})" for label, why in unfair_schemes(results, names).items())
+    return listed and f"A value marked * is no fair comparison with the others: {listed}."
+
+
+def _about(scheme: xr.Dataset, zero_share: float, is_own: bool, unfair: str) -> Iterator[str]:
     def span(name: str) -> tuple[float, float]:
         if name not in scheme:
             return 0.0, 0.0
@@ -33,17 +39,28 @@ def _about(scheme: xr.Dataset, zero_share: float) -> Iterator[str]:
 
     if span("outage")[1]:
         cause = "users whose channels depend on each other"
+        if is_own:
+            cause = "its result was not finite, sent nothing, or left a served user without a gain"
         if zero_share:
             zero = f"{_percent(zero_share)} of the file's have a user whose channel is zero"
             cause = f"{zero}; the rest, {cause}" if span("outage")[1] > zero_share + 1e-9 else zero
         yield f"outage in {share('outage')} of the draws ({cause}), scored as guessing"
-    if "tx_power" in scheme:
+    if fairness.OVERSPENDS in unfair and span("tx_power")[1] <= 1 + fairness.POWER_TOLERANCE:
+        yield "keeps to the power budget on average, but not in each draw, as the others must"
+    elif fairness.OVERSPENDS in unfair:
+        yield f"spends {span('tx_power')[1]:.2f} times the power budget"
+    elif "tx_power" in scheme:
         sending = scheme["tx_power_status"] == "ok"
-        high = scheme["tx_power_low"].where(sending, 1).max()
-        low = scheme["tx_power_high"].where(sending, 1).min()
-        if high > 1 + _POWER_TOLERANCE or low < 1 - _POWER_TOLERANCE:
-            worst = scheme["tx_power"].where(sending, 1).values.ravel()
-            yield f"spends {worst[np.argmax(abs(worst - 1))]:.2f} times the power budget"
+        if scheme["tx_power_high"].where(sending, 1).min() < 1 - fairness.POWER_TOLERANCE:
+            least = float(scheme["tx_power"].where(sending, 1).min())
+            yield f"spends {least:.2f} times the power budget"
+    if fairness.LEAVES_OUT in unfair:
+        yield (
+            f"gives no power to {share('unserved')} of the streams, which its error rates leave "
+            "out; compare it by rate"
+        )
+    if fairness.COOPERATES in unfair:
+        yield "has a receiver that joins the antennas of different users, as if they cooperated"
     if span("iterations")[1]:
         yield f"{span('iterations')[1]:.1f} iterations on average; {share('converged')} converged"
     if span("diverged")[1]:
@@ -55,25 +72,36 @@ def _about(scheme: xr.Dataset, zero_share: float) -> Iterator[str]:
 
 
 def _about_precision(results: xr.Dataset, dtype: str) -> Iterator[str]:
-    statuses = {name: results[f"{name}_status"] for name in metric_names(results)}
+    statuses = {name: results.variables[f"{name}_status"].values for name in metric_names(results)}
     names = [name for name, status in statuses.items() if (status == "imprecise").any()]
     fix = 'Set dtype = "complex128".' if dtype == "complex64" else "No higher precision is offered."
     if names:
         yield (
             f"Some values of {', '.join(names)} are imprecise, marked !: users are so nearly "
-            f"dependent, or the SNR so high, that {dtype} may be over 3 % off. {fix}"
+            f"dependent or so unequal, or the SNR so high, that "
+            f"{dtype} may be over 3 % off. {fix}"
         )
 
 
-def remarks(results: xr.Dataset, dtype: str, zero_share: float) -> list[str]:
-    """The remarks on a run. In `zero_share` of a file's draws, some user has no channel at all."""
+def remarks(
+    results: xr.Dataset, dtype: str, zero_share: float, own: Collection[str] = ()
+) -> list[str]:
+    """The remarks on a run.
+
+    In `zero_share` of a file's draws, some user has no channel at all. The schemes with the labels
+    `own` have a precoder that is the caller's code.
+    """
+    unfair = unfair_schemes(results, metric_names(results))
     lines = [
         f"{label}: {remark}."
         for label in results["scheme"].values
-        for remark in _about(results.sel(scheme=label), zero_share)
+        for remark in _about(
+            results.sel(scheme=label), zero_share, label in own, unfair.get(label, "")
+        )
     ]
     tabled = [name for name in metric_names(results) if results[name].attrs["tabled"]]
     for status, sentence in _STATUSES.items():
-        if any((results[f"{name}_status"] == status).any() for name in tabled):
+        if any(status in results.variables[f"{name}_status"].values for name in tabled):
             lines.append(sentence)
+    lines += filter(None, [about_unfair(results, tabled)])
     return [*lines, *_about_precision(results, dtype)]

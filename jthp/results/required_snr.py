@@ -8,7 +8,17 @@ import xarray as xr
 from scipy.interpolate import PchipInterpolator
 
 from jthp.errors import InputError, printable, suggest
-from jthp.results.layout import PARTS, SNR_AXES, VALUED, is_error_rate, metric_names
+from jthp.results.layout import (
+    PARTS,
+    SNR_AXES,
+    UNFAIR,
+    VALUED,
+    is_error_rate,
+    joined_reasons,
+    metric_names,
+    unfair_marks,
+)
+from jthp.results.remarks import about_unfair
 
 NAME = "required_snr_db"
 _NOTES = {
@@ -58,6 +68,12 @@ def _of_curve(snr: np.ndarray, target: float, *parts: np.ndarray) -> tuple[Any, 
     return middle[0], *ends, trials[pair].min(), doubts[0] if doubts else "ok"
 
 
+def _unfair_near(snr: np.ndarray, marks: np.ndarray, crossing: float) -> str:
+    """Why the points on both sides of a crossing are unfair. Without a crossing, all count."""
+    after = int(np.searchsorted(snr, crossing))
+    return joined_reasons(marks if np.isnan(crossing) else marks[max(after - 1, 0) : after + 1])
+
+
 def _target(results: xr.Dataset, given: Mapping[str, Any]) -> tuple[str, float]:
     known = list(filter(is_error_rate, metric_names(results)))
     if len(given) != 1:
@@ -83,10 +99,13 @@ def required_snr(results: xr.Dataset, given: Mapping[str, Any]) -> xr.Dataset:
     like = parts[0].isel({axis: 0}, drop=True)
     arrays = [part.values for part in parts]
     found = [np.empty(like.shape, kind) for kind in (float, float, float, int, object)]
+    marks = unfair_marks(results, name).transpose(..., axis).values
+    unfair = np.empty(like.shape, object)
     for place in np.ndindex(like.shape):
         one = _of_curve(results[axis].values, target, *(array[place] for array in arrays))
         for array, part in zip(found, one, strict=True):
             array[place] = part
+        unfair[place] = _unfair_near(results[axis].values, marks[place], one[0])
     rate = parts[0].attrs["long_name"].removesuffix(", window mean")
     title = f"{'SNR' if axis == 'snr_db' else 'Eb/N0'} for a {rate.lower()} of {target:g} (dB)"
     attrs = {"long_name": title, "scale": "linear", "tabled": 1, "plotted": 1, "beside": ""}
@@ -95,4 +114,8 @@ def required_snr(results: xr.Dataset, given: Mapping[str, Any]) -> xr.Dataset:
         n: (like.dims, a, attrs if n == NAME else {}) for n, a in zip(names, found, strict=True)
     }
     notes = [note for status, note in _NOTES.items() if status in {*found[-1].flat}]
-    return xr.Dataset(variables, like.coords, results.attrs | {"notes": "\n".join(notes)})
+    required = xr.Dataset(variables, like.coords)
+    if joined_reasons(unfair.flat):
+        required[NAME + UNFAIR] = like.dims, unfair
+        notes.append(about_unfair(required, [NAME]))
+    return required.assign_attrs(results.attrs | {"notes": "\n".join(notes)})

@@ -8,7 +8,7 @@ import xarray as xr
 from rich.cells import cell_len
 
 from jthp.errors import printable
-from jthp.results.layout import ABSENT, PARTS, companions, metric_names, shown
+from jthp.results.layout import ABSENT, PARTS, companions, metric_names, shown, unfair_marks
 
 _MARKS = {"ok": "", "unreliable": "?", "imprecise": "!"}
 
@@ -64,11 +64,15 @@ def _table(results: xr.Dataset, name: str, width: int, most_rows: int) -> str:
     logarithmic = results[name].attrs["scale"] == "log"
     for metric in [name, *companions(results, name)]:
         each = metric, *(f"{metric}_{part}" for part in PARTS)
-        parts = [results[n].transpose(..., *dims, missing_dims="ignore").values for n in each]
+        arrays = [*(results[n] for n in each), unfair_marks(results, metric)]
+        parts = [array.transpose(..., *dims, missing_dims="ignore").values for array in arrays]
         labels = results["scheme"].values if "scheme" in results[metric].dims else [""]
         for index, label in enumerate(labels):
             entries = [part.reshape(len(labels), -1)[index, rows] for part in parts]
-            cells = [_cell(*entry, logarithmic) for entry in zip(*entries, strict=True)]  # type: ignore[call-arg]
+            cells = [
+                _cell(*entry, logarithmic) + "*" * bool(unfair)  # type: ignore[call-arg]
+                for *entry, unfair in zip(*entries, strict=True)
+            ]
             extra = results[metric].attrs["long_name"] if metric != name else ""
             if metric == name or set(cells) != {"-"}:
                 columns.append([": ".join(filter(None, [printable(label), extra])), *cells])

@@ -1,4 +1,4 @@
-"""Lets a folder take a larger scenario: more schemes, SNRs, sweep points or metrics."""
+"""Resumes a stored run with a larger scenario: more schemes, SNRs, sweep points or metrics."""
 
 import json
 import tomllib
@@ -58,7 +58,8 @@ def _differences(old: Scenario, points: Sequence[Scenario]) -> list[str]:
             point.essentials(), old.schemes
         )
         return [
-            f"{keys.spell(key)} is {_told(there.get(key))} there and {_told(here.get(key))} here"
+            f"{keys.spell(key)} is {_spelled(there.get(key))} there "
+            f"and {_spelled(here.get(key))} here"
             for key in set_anywhere
             if there.get(key) != here.get(key)
         ]
@@ -66,7 +67,7 @@ def _differences(old: Scenario, points: Sequence[Scenario]) -> list[str]:
     return min(map(against, points), key=len)
 
 
-def _told(value: Any) -> str:
+def _spelled(value: Any) -> str:
     return "not set" if value is None else printable(keys.as_text(value), 60)
 
 
@@ -78,12 +79,12 @@ def _losses(old: Scenario, new: Scenario) -> list[str]:
     if isinstance(old, Simulation) and isinstance(new, Simulation):
         axis, levels = old.snr_axis
         if missing := [level for level in levels if level not in (getattr(new, axis) or ())]:
-            losses.append(f"{axis} = {_told(missing)} is not here")
+            losses.append(f"{axis} = {_spelled(missing)} is not here")
     return losses
 
 
 class Growth:
-    """How an earlier scenario lies within a new one. `conflicts` says why it does not."""
+    """Maps a stored run's points into a larger scenario. `conflicts` lists what prevents that."""
 
     def __init__(self, old: Scenario, new: Scenario) -> None:
         self._old = old

@@ -33,7 +33,10 @@ def settings_of(scenario: Scenario) -> dict[str, Any]:
 
 
 def _sketch(probe: Probe) -> list[list[float]]:
-    """For each of a probe's cases, how far rounding could move it, and a few projections of it.
+    """A few numbers that identify what the caller's code computes, for each test input.
+
+    The first is how far rounding could move the outputs, judged from a slight change of the inputs.
+    The others are random projections of the outputs.
 
     That distance is judged from what a slight change of the inputs does.
     """

@@ -10,7 +10,7 @@ import numpy as np
 from jthp.errors import RunError, printable
 from jthp.runner import sizing, summation
 from jthp.runner.compiler import precision
-from jthp.runner.executables import Devices, Layout, Stored, executable, sharding
+from jthp.runner.executables import BatchDraws, Devices, Layout, executable, sharding
 from jthp.runner.program import Program, words
 from jthp.runner.resident import Resident
 from jthp.runner.sizing import Batching
@@ -33,7 +33,7 @@ def _is_out_of_memory(error: Exception) -> bool:
 
 
 def _smaller(size: Batching, error: Exception) -> Batching:
-    """Half the size if a batch ran out of memory. Any other failure raises the user's error."""
+    """Halve the batch size after an out-of-memory error. Any other error is raised."""
     if "callback" in str(error).lower():
         raise RunError(
             f"your own code raised {printable(str(error).splitlines()[-1], 500)}"
@@ -73,7 +73,10 @@ class Work:
         return shared.get(), leaves
 
     def prepare(self, size: Batching, widest: int | None, devices: Devices) -> Batching:
-        """Compile. With `widest`, the compiled program's memory decides on a size up to that."""
+        """Compile the program, and return the batch size to use.
+
+        With `widest`, that is fitted to the memory that the compiled program needs, up to `widest`.
+        """
         while True:
             try:
                 compiled = self._loaded(self._layout(size), devices)[0]
@@ -93,8 +96,11 @@ class Work:
 
     def _stored(
         self, picks: Picks, shares: list[slice], layout: Layout, devices: Devices
-    ) -> tuple[Stored, list[np.ndarray]]:
-        """Each device's share of the picks, filled up with its last one, and the groups in it."""
+    ) -> tuple[BatchDraws, list[np.ndarray]]:
+        """Split a batch's stored draws among the devices, and list the groups on each device.
+
+        A share that is too short is padded with its last trial.
+        """
         room = np.arange(layout.tiles * layout.tile)
         last = len(picks.trials) - 1
         taken = np.minimum([np.minimum(part.start + room, part.stop - 1) for part in shares], last)
@@ -111,7 +117,7 @@ class Work:
         members = np.stack([member for _, member in found])
         indices = [each.astype(np.int32).reshape(-1, layout.tile) for each in (rows, members)]
         numbers = words(trials).reshape(-1, layout.tile, 2)
-        return Stored(numbers, indices[0], indices[1], draws), [groups for groups, _ in found]
+        return BatchDraws(numbers, indices[0], indices[1], draws), [groups for groups, _ in found]
 
     def sums(
         self, first: int, count: int, picks: Picks | None, size: Batching, devices: Devices
@@ -144,9 +150,10 @@ class Work:
     def _refuse(self, place: int, trial: int) -> None:
         names = [name for name, shape in self.program.shapes.items() for _ in np.ndindex(shape)]
         label, metric = names[place % len(names)]
+        wider = ', or try dtype = "complex128"' * (self.program.signature.dtype == "complex64")
         raise RunError(
             f'{metric} of "{label}" is not finite in trial {trial}, so the run has '
-            'stopped; check your own code and the scale of the input, or try dtype = "complex128"'
+            f"stopped; check your own code and the scale of the input{wider}"
         )
 
 

@@ -1,12 +1,9 @@
 """A run's sums as one .npz archive. It does not depend on how points were grouped or batched.
 
-Format 2 lays out only the points that have begun. Against format 1 it adds each value's `missed`
-and `rounding`, each point's number of groups and of unshuffled trials, the own code's probes,
-and the scenario.
+This is format 3, which lays out the points that have begun. `jthp.resume` reads the earlier ones.
 """
 
 import json
-import math
 import zipfile
 import zlib
 from collections.abc import Iterator, Mapping, Sequence
@@ -21,9 +18,8 @@ from jthp.errors import InputError
 from jthp.runner.plan import Plan
 from jthp.runner.tally import State, Tally
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _FIELDS = [field.name for field in fields(State)]
-_FORMAT_1_GROUP_VALUES = 2**19
 _DAMAGE = (
     OSError,
     ValueError,
@@ -80,38 +76,20 @@ def write(file: IO[bytes], tallies: Sequence[Tally | None], facts: Mapping[str, 
     write_archive(file, header | dict(facts), arrays)
 
 
-def _as_format_2(archive: Archive, plans: Sequence[Plan]) -> tuple[dict, dict[str, np.ndarray]]:
-    """Migrate format 1, which took a file's draws in their own order until its pass ends."""
-    trials = archive.arrays["trials"]
-    groups = []
-    unshuffled = []
-    for plan, layout in zip(plans, archive.facts["layouts"], strict=True):
-        stored = len(plan.draws or [0])
-        size = sum(math.prod(entry[2:]) for entry in layout)
-        most = max(32, _FORMAT_1_GROUP_VALUES // (size * len(plans)))
-        groups.append(min(stored, most) if stored > 1 else 0)
-        unshuffled.append(-(-int(trials.max()) // stored) * stored if stored > 1 else 0)
-    added = {"missed": np.zeros_like(trials), "rounding": np.zeros(len(trials))}
-    return archive.facts | {"groups": groups, "unshuffled": unshuffled}, archive.arrays | added
-
-
-def restore(archive: Archive, plans: Sequence[Plan]) -> list[Tally | None]:
+def restore(
+    facts: Mapping[str, Any], arrays: Mapping[str, np.ndarray], plans: Sequence[Plan]
+) -> list[Tally | None]:
     """The tally of each plan, or None for one that had not begun."""
-    with archive.checked():
-        facts = archive.facts
-        arrays = archive.arrays
-        if archive.version == 1:
-            facts, arrays = _as_format_2(archive, plans)
-        points = zip(plans, facts["layouts"], facts["groups"], facts["unshuffled"], strict=True)
-        tallies = [
-            layout and Tally(plan, {(a, b): tuple(shape) for a, b, *shape in layout}, *counts)
-            for plan, layout, *counts in points
-        ]
-        for name in _FIELDS:
-            targets = [getattr(tally.state, name) for tally in tallies if tally]
-            parts = np.split(arrays[name], np.cumsum([target.size for target in targets])[:-1])
-            for target, part in zip(targets, parts, strict=True):
-                target[...] = part.reshape(target.shape)
+    points = zip(plans, facts["layouts"], facts["groups"], facts["unshuffled"], strict=True)
+    tallies = [
+        layout and Tally(plan, {(a, b): tuple(shape) for a, b, *shape in layout}, *counts)
+        for plan, layout, *counts in points
+    ]
+    for name in _FIELDS:
+        targets = [getattr(tally.state, name) for tally in tallies if tally]
+        parts = np.split(arrays[name], np.cumsum([target.size for target in targets])[:-1])
+        for target, part in zip(targets, parts, strict=True):
+            target[...] = part.reshape(target.shape)
     for tally in filter(None, tallies):
         tally.find_lagging()
     return tallies

@@ -92,7 +92,7 @@ class Cluster:
 
     @property
     def slots(self) -> int:
-        """The workers' threads, recounted now and then, since workers come and go."""
+        """The number of worker threads. It is recounted now and then, since workers come and go."""
         if time.monotonic() - self._counted > 5:
             with _explained():
                 self._threads = sum(self._client.nthreads().values())

@@ -18,7 +18,7 @@ _UNREADABLE = r"Error reading persistent compilation cache entry for '(\w+)'"
 
 
 def _mend(folder: Path) -> None:
-    """Replace what a killed process has left half written, which JAX never does.
+    """Repair cache entries that a killed process left half written, which JAX itself never does.
 
     JAX keeps each program in NAME-cache, and the time of its last use in NAME-atime. Without the
     second, no program can be added. About a damaged first one it warns, just after noting its use.

@@ -32,11 +32,11 @@ class Layout(NamedTuple):
     """How many stored draws stay on the device, or 0 if each batch brings its own."""
 
 
-class Stored(NamedTuple):
+class BatchDraws(NamedTuple):
     """A batch's stored draws. All but `draws` are `[tiles, tile]`."""
 
     numbers: Any
-    """The words of each trial's number."""
+    """Each trial's 64-bit number, as two 32-bit words."""
     rows: Any
     """The row of `draws` that each trial takes."""
     members: Any
@@ -45,11 +45,15 @@ class Stored(NamedTuple):
 
 
 def batch_function(signature: Signature, layout: Layout) -> Callable[..., DeviceSums]:
-    """A function of (leaves, span, stored draws). A span is the first trial's words and a count."""
+    """The function that runs one device's part of a batch, and sums over its trials.
+
+    It takes the program's leaves, a span, and any stored draws. A span is the first trial's number
+    as two 32-bit words, then the count of trials.
+    """
     trials = jax.vmap(one_trial(signature), (None, 0, 0))
     tile = layout.tile
 
-    def batch(leaves: list[Array], span: Array, stored: Stored | None) -> DeviceSums:
+    def batch(leaves: list[Array], span: Array, stored: BatchDraws | None) -> DeviceSums:
         count = span[2].astype(jnp.int32)
 
         @jax.jit
@@ -87,7 +91,7 @@ def lowered(signature: Signature, layout: Layout, devices: Devices) -> Any:
         grid = (layout.tiles, layout.tile)
         if signature.draw_shape:
             draws = layout.resident or layout.tiles * layout.tile, *signature.draw_shape
-            stored = Stored(
+            stored = BatchDraws(
                 argument((*grid, 2), np.uint32, True),
                 argument(grid, np.int32, True),
                 argument(grid, np.int32, True),

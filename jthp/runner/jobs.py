@@ -38,7 +38,7 @@ def trial_limit(stop: Stop, plan: Plan) -> int:
 
 
 def next_trial(tallies: Sequence[Tally], limit: int) -> int:
-    """Where the tallies go on from: the fewest trials of any open value, or else the limit."""
+    """The next trial to run: the fewest trials of any unfinished value, or else `limit`."""
     return min([limit, *(int(n) for tally in tallies for n in tally.open_counts())])
 
 
@@ -71,7 +71,10 @@ class Job:
         return self.done >= self.limit
 
     def _narrow(self, end: int) -> Program:
-        """The program for this round, and with it which points and values its results belong to."""
+        """The program for this round, without what has converged if that is worth compiling again.
+
+        It also notes which points and values the program's results belong to.
+        """
         first = self.tallies[0]
         program = self.program
         self._members = self.tallies
@@ -129,7 +132,7 @@ class Job:
         return self._prepared[program.signature]
 
     def batches(self, size: Batching, devices: int) -> Iterator[Batch]:
-        """The batches up to the next judgement. Hand their sums to `add` in the same order."""
+        """The batches up to the next convergence check. Give their sums to `add` in this order."""
         counts = (int(n) for tally in self.tallies for n in np.unique(tally.state.trials))
         self._pause = end = min(self._end, self.limit, *(n for n in counts if n > self.done))
         step = size.batch * devices

@@ -15,7 +15,7 @@ SHARED = ""
 
 
 class Sample(NamedTuple):
-    """One trial's part in a metric, whose value is Σ total / Σ weight over all trials."""
+    """One trial's contribution to a metric, whose value is Σ total / Σ weight over all trials."""
 
     total: Array
     """The trial's total, `[noise levels, *the metric's axes]`."""
@@ -63,7 +63,7 @@ class Trial:
         return replace(self, schemes=schemes, noise=np.asarray(self.noise)[levels])
 
 
-class Recorded(Protocol):
+class StoredDraws(Protocol):
     """Stored draws. Trial i takes number i modulo their count."""
 
     shape: tuple[int, ...]
@@ -71,9 +71,10 @@ class Recorded(Protocol):
     units: int
     """How many independent sets they fall into. Draws within a set may be alike."""
     in_runs: bool
-    """Whether those sets are only runs of neighbours, which may be alike in turn."""
+    """Whether those sets are only runs of neighbouring times or subcarriers, and may be
+    correlated."""
     endless: bool
-    """Whether they are so many that no run takes one twice, and so are like a model's."""
+    """Whether there are so many draws that no run takes one twice, as with a random model."""
     zero_share: float
     """The share of the draws in which some user has no channel at all."""
 
@@ -85,15 +86,17 @@ class Recorded(Protocol):
 
 
 Probe = Callable[[float], np.ndarray]
-"""Gives own code's outputs `[cases, values]` on fixed inputs, which it changes by a given share."""
+"""Runs the caller's code on fixed test inputs, and gives its outputs `[cases, values]`. The
+argument is the relative amount by which to perturb those inputs."""
 
 
 @dataclass(frozen=True)
 class Metric:
     title: str
     law: Literal["rate", "share", "positive", "mean"] = "mean"
-    """How it scatters. A `rate` of errors may rest on a few trials, and so may a `positive`
-    quantity; a `share` of trials is fine at zero; a `mean` is near Gaussian."""
+    """The metric's kind of distribution, which decides its confidence interval. A `rate` of errors
+    may rest on a few trials, and so may a `positive` quantity; a `share` of trials is fine at zero;
+    a `mean` is near Gaussian."""
     axes: tuple[str, ...] = ()
     """The metric's own axes, which come after the scheme and the noise level."""
     tabled: bool = False
@@ -101,18 +104,19 @@ class Metric:
     beside: str | None = None
     """The metric on whose plot it is drawn, as theory or a bound."""
     replaces: str | None = None
-    """The metric whose place it takes in tables and plots, unless that has another beside it."""
+    """The metric that this one replaces in tables and plots, unless a third is drawn `beside`
+    that."""
     alarm: float | None = None
     """Above this value, the metric's name becomes the status of the scheme's other metrics."""
 
 
 class Tunable(NamedTuple):
-    """A setting that gradients reach."""
+    """A setting that can be tuned by gradient descent."""
 
     start: Any
     """The scenario's value: an array, or for own code any pytree of arrays."""
     rule: Callable[[], float] | None = None
-    """Computes what the paper prescribes."""
+    """Computes the value that the scheme's paper prescribes."""
     ceiling: np.ndarray | None = None
     joint: bool = False
     """Whether Σ value / ceiling must stay below 1, and not just each of them."""
@@ -128,7 +132,7 @@ class Plan:
     """The metrics by name. The first tabled one that the trial gives decides convergence."""
     trial: Trial | None = None
     seed: int = 0
-    draws: Recorded | None = None
+    draws: StoredDraws | None = None
     coords: Mapping[str, np.ndarray] = field(default_factory=dict)
     exact: Mapping[str, Mapping[str, np.ndarray]] = field(default_factory=dict)
     """Closed forms, laid out like `Samples`."""
@@ -138,6 +142,8 @@ class Plan:
     warnings: tuple[str, ...] = ()
     probes: Mapping[str, Probe] = field(default_factory=dict)
     """A probe for each piece of own code, by its name and size."""
+    own_precoders: Mapping[tuple[str, ...], bool] = field(default_factory=dict)
+    """The keys of the precoders that are own code, and whether each returns a plain matrix."""
 
     @property
     def stored(self) -> int:

@@ -26,7 +26,7 @@ def words(number: int | np.ndarray) -> np.ndarray:
 
 
 def counted(first: Array, offsets: Array) -> Array:
-    """The words of the numbers `first + offsets`, where `first` is a pair of words."""
+    """Add `offsets` to the 64-bit number `first`. It and the sums are pairs of 32-bit words."""
     low = first[1] + offsets.astype(jnp.uint32)
     return jnp.stack([first[0] + (low < first[1]), low], -1)
 
@@ -60,7 +60,10 @@ class Signature:
 
 @lru_cache(maxsize=256)
 def one_trial(signature: Signature) -> Any:
-    """A function of (leaves, trial number, draw). The points are each result's axis 0."""
+    """The jitted function that runs one trial for all of a program's sweep points.
+
+    It takes the leaves, the trial's number and its draw. The points are each result's axis 0.
+    """
 
     def point(leaves: list[Array], number: Array, draw: Array | None) -> Samples:
         seed, trial = jax.tree.unflatten(signature.structure, leaves)
@@ -104,7 +107,10 @@ def side_by_side(samples: Samples) -> Array:
 
 
 class Program:
-    """The function of some sweep points. It is small, so workers get it with every batch."""
+    """The trial of several sweep points that compile as one function.
+
+    It is small, so workers get it with every batch.
+    """
 
     def __init__(self, plans: Sequence[Plan], dtype: str) -> None:
         flat = [flatten(plan) for plan in plans]

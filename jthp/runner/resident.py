@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jthp.runner.executables import Devices, sharding
-from jthp.runner.plan import Recorded
+from jthp.runner.plan import StoredDraws
 
 _CHUNK_VALUES = 2**21
 
@@ -16,7 +16,7 @@ _CHUNK_VALUES = 2**21
 class Resident:
     """Draws that stay on the devices. A pickled copy is empty: a cluster sends the draws apart."""
 
-    def __init__(self, draws: Recorded, dtype: str) -> None:
+    def __init__(self, draws: StoredDraws, dtype: str) -> None:
         self.token = uuid.uuid4().hex
         self.count = len(draws)
         self.array: np.ndarray | None = np.empty((self.count, *draws.shape), dtype)

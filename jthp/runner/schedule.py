@@ -21,8 +21,11 @@ _MOST_POINTS = 32
 _JOB_VALUES = 2**22
 
 
-def _share(points: int, most: int) -> int:
-    """The points per job. Equal jobs share one program, and tend to follow the inner axis."""
+def _points_per_job(points: int, most: int) -> int:
+    """How many sweep points to put in each job: at most `most`, and if possible a divisor of all.
+
+    Jobs of equal size share one program, and tend to follow the sweep's inner axis.
+    """
     divisor = max(n for n in range(1, most + 1) if points % n == 0)
     return divisor if divisor == points or 2 * divisor > most else most
 
@@ -72,10 +75,12 @@ class Schedule:
 
     def _sized(self, family: list[int]) -> tuple[int, Program]:
         """The number of points per job, and the first job's program."""
-        share = _share(len(family), _MOST_POINTS)
+        share = _points_per_job(len(family), _MOST_POINTS)
         program = self._program(family[:share])
         if program.cost.largest > _JOB_VALUES and share > 1:
-            share = _share(len(family), max(1, share * _JOB_VALUES // program.cost.largest))
+            share = _points_per_job(
+                len(family), max(1, share * _JOB_VALUES // program.cost.largest)
+            )
             program = self._program(family[:share])
         if program.cost.largest > limits.TRIAL_VALUES:
             raise InputError(
@@ -110,7 +115,7 @@ class Schedule:
         return jobs
 
     def _progress(self, family: list[int]) -> float:
-        """The share of its trials that a family without jobs has had in an earlier run."""
+        """The share of the trials that earlier runs did, for points that have no jobs yet."""
         tallies = [tally for k in family if (tally := self.tallies[k])]
         limit = trial_limit(self.stop, self.plans[family[0]])
         return next_trial(tallies, limit) / limit if tallies else 0.0

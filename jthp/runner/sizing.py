@@ -14,7 +14,7 @@ _BATCH_SECONDS = 0.05
 _CPU_TILE_VALUES = 2**16
 _NEVER_FUSED = ("dot_general", "scan", "while", "optimization_barrier")
 _BYTES_PER_VALUE = 128
-"""A first guess at the device memory per value of the largest array, with its kin and copies."""
+"""A first guess at device memory per value of the largest array, with temporaries and copies."""
 _MEMORY_SHARE = 0.4
 """The share of memory for one batch. Two are in flight, and resident draws need room too."""
 _WIDEST = 16_384
@@ -38,7 +38,7 @@ class Cost(NamedTuple):
 
     @property
     def seconds(self) -> float:
-        """A rough time on one core: the same on every machine, and so are choices made by it."""
+        """A rough time on one core. It is not measured, so all machines decide alike by it."""
         return self.operations / _OPERATIONS_PER_SECOND
 
 
@@ -86,7 +86,7 @@ class Device(NamedTuple):
 
     @property
     def resident_bytes(self) -> int:
-        """The most of a file's draws that may stay on it."""
+        """The most bytes of a file's draws that may stay in a device's memory."""
         return min(self.memory // 16, 2**31)
 
 
@@ -116,7 +116,7 @@ def widest_batch(device: Device, trials: int) -> int | None:
 
 
 def batching(trial: Cost, kept: int, device: Device, widest: int | None) -> Batching:
-    """The first guess: tiles that stay in a CPU's cache, or one as wide as an accelerator fits.
+    """A first guess at the batching: tiles that fit a CPU's cache, or an accelerator's memory.
 
     `kept` is the number of values that one trial takes in and gives out.
     """

@@ -14,7 +14,7 @@ from jthp_kernels.pytree import pytree, static
 
 @pytree
 class Stacked:
-    """A trial in which each group of schemes of one structure stands under its first label.
+    """A trial whose schemes of equal structure are stacked, each group under its first label.
 
     The leaves and the samples of a group of several have a first axis over its schemes.
     """
@@ -36,7 +36,7 @@ class Stacked:
         return cls(replace(trial, schemes=schemes), groups)
 
     def __call__(self, key: Array, draw: Array | None) -> Samples:
-        """Run the trial. In nested `vmap`s, what no scheme's numbers touch is computed once."""
+        """Run the trial, with one `vmap` per group. Work that schemes share is done once."""
 
         def run(schemes: dict[str, Any], groups: Sequence[tuple[str, ...]]) -> Samples:
             if not groups:

@@ -14,8 +14,9 @@ MOMENTS = 7
 
 _FEWEST_UNITS = 20
 _FEWEST_EFFECTIVE = 30
-"""A skewed value is reliable once even its variance rests on this many units, (Σ x²)² / Σ x⁴, or on
-most of them. A count by the sum alone passes long tails whose largest part has not been seen."""
+"""A skewed metric is reliable once this many units, or most of them, contribute to its variance.
+They are counted as (Σ x²)² / Σ x⁴. A count based on the sum alone would accept a long tail whose
+largest values have not been drawn yet."""
 _UNSEEN = 3
 
 

@@ -1,4 +1,4 @@
-"""What is known so far about one point of a sweep."""
+"""The running sums of one sweep point, and the estimates that follow from them."""
 
 import math
 from collections.abc import Sequence
@@ -24,7 +24,7 @@ Shapes = dict[tuple[str, str], tuple[int, ...]]
 
 
 class Sums(NamedTuple):
-    """What a batch adds. The last axes are `[points, values]`."""
+    """The sums over one batch's trials. The last axes are `[points, values]`."""
 
     first: int
     trials: int
@@ -40,7 +40,10 @@ class State:
 
     trials: np.ndarray
     missed: np.ndarray
-    """How many of those trials were run by a release that did not have the value's metric."""
+    """How many of those trials are not in the sums: a release that lacked the metric ran them, or
+    one whose sums were `outdated`."""
+    outdated: np.ndarray
+    """Marks the sums that a later release has corrected. The next trial replaces them."""
     moments: np.ndarray
     rounding: np.ndarray
     by_group: np.ndarray
@@ -90,6 +93,7 @@ class Tally:
         self.state = State(
             trials=np.zeros(size, np.int64),
             missed=np.zeros(size, np.int64),
+            outdated=np.zeros(size, bool),
             moments=np.zeros((statistics.MOMENTS, size)),
             rounding=np.zeros(size),
             by_group=np.zeros((groups, 2, size)),
@@ -97,7 +101,7 @@ class Tally:
         )
 
     def grown(self, plan: Plan, shapes: Shapes, levels: Sequence[int]) -> "Tally":
-        """This tally within a larger study, in which its noise levels have these numbers.
+        """Copy this tally into a larger study's, where its noise levels have indices `levels`.
 
         What is new there starts from the first trial.
         """
@@ -108,7 +112,7 @@ class Tally:
             more_schemes = label == SHARED and len(larger.labels) > len(self.labels)
             new.open[larger.labels.index(label), levels] = old.open[row] | more_schemes
         for key, places in self.places.items():
-            for name in ("trials", "missed", "moments", "rounding", "by_group"):
+            for name in ("trials", "missed", "outdated", "moments", "rounding", "by_group"):
                 getattr(new, name)[..., larger.places[key][levels]] = getattr(old, name)[
                     ..., places
                 ]
@@ -124,7 +128,10 @@ class Tally:
         return wider
 
     def find_lagging(self) -> None:
-        """Find the metrics with fewer trials than the rest. They catch up even at closed points."""
+        """Find the metrics with fewer trials than their scheme's others at the same noise level.
+
+        They take trials until they catch up, even where that point has converged.
+        """
         most = np.zeros(self.state.open.size, np.int64)
         np.maximum.at(most, self._owners, self.state.trials)
         self._goal = most[self._owners]
@@ -140,11 +147,19 @@ class Tally:
             np.bincount(owners, minlength=self.state.open.size).reshape(self.state.open.shape) > 0
         )
 
+    def _forget(self, places: np.ndarray) -> None:
+        state = self.state
+        state.missed[places] = state.trials[places]
+        for sums in (state.outdated, state.moments, state.rounding, state.by_group):
+            sums[..., places] = 0
+
     def add(self, sums: Sums, point: int, places: np.ndarray) -> None:
-        """Take point number `point` of a batch whose values belong at `places`."""
+        """Add a batch's sums for its sweep point `point`, whose values belong at `places`."""
         state = self.state
         wanted = self._due()[places] & (state.trials[places] == sums.first)
         places = places[wanted]
+        if state.outdated.any():
+            self._forget(places[state.outdated[places]])
         state.trials[places] += sums.trials
         state.moments[:, places] += sums.moments[:, point, wanted]
         state.rounding[places] += sums.rounding[point, wanted]
@@ -155,7 +170,7 @@ class Tally:
                 state.by_group[np.ix_(groups, np.arange(2), places)] += added[:, :, point, wanted]
 
     def open_counts(self) -> np.ndarray:
-        """The numbers of trials of the values that take more. They differ after a reopening."""
+        """The distinct trial counts of unfinished values. They differ once a point is reopened."""
         return np.unique(self.state.trials[self._due()])
 
     @property
@@ -164,13 +179,17 @@ class Tally:
 
     @property
     def stopped_in_file_order(self) -> np.ndarray:
-        """Marks the values that have stopped within a pass in the file's own order."""
+        """Marks the values that stopped part-way through an unshuffled pass over a file's draws."""
         trials = self.state.trials
         return (trials < self.unshuffled) & (trials % len(self.plan.draws or [0]) > 0)
 
     def trials(self, label: str, name: str) -> np.ndarray:
         places = self.places[label, name]
         return self.state.trials[places] - self.state.missed[places]
+
+    def outdated(self, label: str, name: str) -> np.ndarray:
+        marks: np.ndarray = self.state.outdated[self.places[label, name]]
+        return marks
 
     def _statistical(self, label: str, name: str) -> Interval:
         places = self.places[label, name]
@@ -184,6 +203,9 @@ class Tally:
             sums = np.where(dependent, statistics.moments(totals, counts), sums)
         estimate = statistics.estimate(sums, self.plan.metrics[name].law)
         doubtful = self.stopped_in_file_order[places] if self.unshuffled else False
+        if draws and self.unshuffled:  # nor is the end of such a pass a fair sample
+            missed = state.missed[places]
+            doubtful |= (missed < self.unshuffled) & (missed % len(draws) > 0)
         if draws and draws.in_runs:
             doubtful |= statistics.neighbour_correlation(totals, counts) > _LARGEST_CORRELATION
         estimate.status[doubtful & (estimate.status == "ok")] = "unreliable"

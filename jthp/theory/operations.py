@@ -25,7 +25,7 @@ def pgp_rzf_flops(antennas: Size, users: Size, symbols: Size, groups: Size) -> S
 
 
 def thp_flops(antennas: Size, users: Size, symbols: Size) -> Size:
-    """Zarei et al.'s count for THP, (14), with the 2K that its parts sum to for the printed 4K."""
+    """Zarei et al.'s count for THP, (14). The paper prints 4K, but its parts sum to the 2K here."""
     design = 16 * users**3 / 3 + 8 * users**2 * antennas - 2 * users**2 + 2 * users
     return design + 4 * symbols * (users**2 + users - 2) + _filtering(antennas, users, symbols)
 

@@ -1,4 +1,4 @@
-"""The error of the trackers with known symbols: Chopra et al.'s theorems, and forms that hold.
+"""The trackers' MSE with known symbols: Chopra et al.'s theorems, and corrected closed forms.
 
 Curves are the mean over users after each of `steps` updates. docs/tracking.md has the derivations.
 """
@@ -160,7 +160,7 @@ def predicted(setting: Setting, tracker: str, value: Any, steps: int) -> np.ndar
 
 
 def user_load(gain: Any, kurtosis: float) -> Any:
-    """A user's part in `lms_load`, from its step size times its power. It takes JAX arrays too."""
+    """One user's term in `lms_load`, from its step size times its power. JAX arrays work too."""
     return gain / (2 - (kurtosis - 1) * gain).clip(1e-12)
 
 

@@ -9,8 +9,9 @@ import xarray as xr
 from jthp import kinds
 from jthp.blocks.context import Context
 from jthp.errors import printable
+from jthp.results.layout import UNFAIR, metric_names, unfair_marks
 from jthp.runner.compiler import precision
-from jthp.runner.plan import Recorded
+from jthp.runner.plan import StoredDraws
 from jthp.runner.progress import Display
 from jthp.runner.workers import Workers
 from jthp.scenario import keys, load
@@ -58,7 +59,7 @@ def _contexts(context: Context, versions: Versions, trials: int) -> list[Context
 
 
 def _studies(
-    context: Context, versions: Versions, trials: int, draws: Recorded | None
+    context: Context, versions: Versions, trials: int, draws: StoredDraws | None
 ) -> Iterator[Study]:
     assert isinstance(context.scenario, Simulation)
     for each in _contexts(context, versions, trials):
@@ -72,7 +73,7 @@ def compile_ahead(
     context: Context,
     parameters: Sequence[Parameter],
     trials: int,
-    draws: Recorded | None,
+    draws: StoredDraws | None,
 ) -> None:
     """Start to compile what `compare` will run: its programs do not depend on the tuned values."""
     versions = _versions(parameters, {p.name: p.written(p.tunable.start) for p in parameters})
@@ -89,7 +90,7 @@ def compare(
     tuned: Mapping[str, Any],
     metric: str,
     trials: int,
-    draws: Recorded | None,
+    draws: StoredDraws | None,
 ) -> xr.Dataset:
     """Run the comparison. `draws` replaces those of the scenario's file."""
     versions = _versions(parameters, tuned)
@@ -99,6 +100,8 @@ def compare(
         if ending == "interrupted":
             raise KeyboardInterrupt
         parts.append(results)
+    for marked in {name for part in parts for name in metric_names(part) if name + UNFAIR in part}:
+        parts = [part.assign({marked + UNFAIR: unfair_marks(part, marked)}) for part in parts]
     joined = xr.concat(parts, "scheme", "minimal", "minimal", "override", join="override")
     for name, variable in joined.data_vars.items():
         if "tabled" in variable.attrs:

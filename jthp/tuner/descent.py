@@ -18,12 +18,12 @@ from jthp.scenario.study import Simulation, Tune
 from jthp.tuner.parameters import Parameter
 
 FIRST_TRIAL = 2**62
-"""Training takes its trials from here on, where no run ever gets."""
+"""The number of the first training trial. No simulation gets this far, so they share no trial."""
 FLOOR = 1e-36
 _MEMORY = 0.8
 _HEAVIEST = 20.0
 _FEW = 2
-"""Up to so many numbers are differentiated forwards."""
+"""With at most this many tuned numbers, the gradient is taken in forward mode."""
 
 Coordinates = dict[str, Any]
 
@@ -36,7 +36,7 @@ class Position(NamedTuple):
 
 
 def _forward(function: Callable[[Any], Array], point: Any) -> tuple[Array, Callable[[Array], Any]]:
-    """Do as `jax.vjp` does by forward derivatives, which take half as long to compile."""
+    """A `jax.vjp` by forward-mode differentiation, which takes half as long to compile."""
     slopes, values = jax.jacfwd(lambda given: (function(given),) * 2, has_aux=True)(point)
 
     def pull(weights: Array) -> Any:
@@ -103,7 +103,10 @@ class Descent:
         return jnp.array([[[summed(sample[k]) for sample in scored] for k in (0, 1)]])
 
     def logarithms(self, coordinates: Coordinates, first: Array, draws: Array | None) -> Array:
-        """The batch's logarithms. Devices take equal parts, filled up with the last trial."""
+        """The logarithm of the metric over one batch, `[schemes, SNRs]`.
+
+        Devices take equal parts of the batch, padded with its last trial.
+        """
         places = np.arange(self._batch + -self._batch % len(self._devices))
         trials = np.minimum(places, self._batch - 1)
         sums = self._sums
@@ -122,7 +125,7 @@ class Descent:
         return jnp.log(total / jnp.maximum(weight, 1) + FLOOR)
 
     def step(self, position: Position, first: Array, draws: Array | None) -> tuple[Position, Array]:
-        """Take one step of Adam, in which a batch counts by its metric over a typical batch's.
+        """Take one step of Adam, weighting the gradient by the batch's metric over the typical one.
 
         The logarithm of each batch alone would play down rare large errors, which decide the mean.
         """

@@ -1,8 +1,8 @@
-"""Splits a file's draws into those that train and those that judge."""
+"""Splits a file's draws into a training set and a held-out test set."""
 
 import numpy as np
 
-from jthp.runner.plan import Recorded
+from jthp.runner.plan import StoredDraws
 from jthp.shuffling import shuffled
 
 _HELD_OUT = 4
@@ -11,9 +11,9 @@ _CHUNK = 2**20
 
 
 class HeldOut:
-    """A seeded sample of whole independent draws, as `Recorded` draws of their own."""
+    """A seeded sample of whole independent draws, as `StoredDraws` draws of their own."""
 
-    def __init__(self, draws: Recorded, wanted: int, seed: int) -> None:
+    def __init__(self, draws: StoredDraws, wanted: int, seed: int) -> None:
         self._draws = draws
         self._seed = seed
         self.shape = draws.shape
@@ -39,7 +39,7 @@ class HeldOut:
         return np.searchsorted(self._units, self._draws.unit_of(self._numbers[numbers]))
 
     def others(self, count: int, iteration: int) -> np.ndarray:
-        """That iteration's random choice of the draws that are not held out."""
+        """Pick `count` training draws for this iteration, at random from those not held out."""
         generator = np.random.default_rng([self._seed, iteration])
         numbers = np.zeros(0, int)
         while len(numbers) < count:

@@ -14,12 +14,12 @@ from jthp.runner.plan import Plan, Tunable
 from jthp.scenario import keys
 
 _SPREAD = 0.05
-"""Equal entries of a schedule would get equal gradients for ever, so they start apart."""
+"""How far apart a list's entries start: equal step sizes would get equal gradients for ever."""
 _MOST_RECORDED = 32
 
 
 def _unit(start: np.ndarray) -> float:
-    """The change of a free array's entries for one unit of its coordinates."""
+    """How far a parameter of any sign moves per unit of its coordinates: a quarter of its RMS."""
     return 0.25 * (float(np.sqrt(np.mean(abs(start) ** 2))) or 1.0)
 
 

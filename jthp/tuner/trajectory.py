@@ -1,4 +1,4 @@
-"""How far a tuning has come. Stored as tuning.npz, it lets an interrupted one resume."""
+"""The progress of a tuning run. Stored as tuning.npz, it lets an interrupted run resume."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -11,7 +11,7 @@ from jthp.runner import checkpoint
 from jthp.tuner.descent import Coordinates, Position
 
 _SMOOTHING = 10
-"""The best iteration is judged by a mean over so many, since each has its own batch."""
+"""The best iteration is chosen by a mean over this many, since each has its own random batch."""
 
 
 @dataclass

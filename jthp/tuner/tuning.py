@@ -34,6 +34,10 @@ from jthp.tuner.parameters import resolve
 from jthp.tuner.trajectory import Trajectory
 
 _TRAJECTORY = "tuning.npz"
+_OLD_RATE = (
+    "This tuning began under an earlier release, whose sum_rate could reward a wrong gain. Its "
+    "history holds those values; the comparison does not. A new folder tunes anew."
+)
 _SAVE_SECONDS = 3.0
 
 
@@ -120,6 +124,7 @@ class Tuning:
             if key[0] == "schemes" and (key[1], self._metric) not in program.shapes:
                 raise InputError(f'tune.objective: "{key[1]}" has no {self._metric}; use "ber"')
         self._descent = Descent(plan, self._parameters, scenario, settings)
+        self._notes: list[str] = []
         self._held_out = None
         if plan.draws and plan.stored and plan.draws.units > 1:
             self._held_out = HeldOut(plan.draws, settings.validation, plan.seed)
@@ -191,7 +196,7 @@ class Tuning:
         finished = len(trajectory.rows) == self._settings.iterations
         values = self._written(trajectory.position.coordinates if finished else trajectory.best)
         text = load(self._scenario, values).to_toml(folder.path)
-        facts = {**self._identity.facts, "tune": self._plan_of_steps}
+        facts = {**self._identity.facts, "tune": self._plan_of_steps, "notes": self._notes}
         folder.write(
             {
                 _TRAJECTORY: lambda file: trajectory.write(file, facts),
@@ -213,6 +218,8 @@ class Tuning:
         )
         if archive and archive.facts["tune"] == self._plan_of_steps:
             trajectory.restore(archive)
+            is_old = archive.version < 3 and self._settings.objective == "sum_rate"
+            self._notes = archive.facts.get("notes", [_OLD_RATE] * is_old)
             display.say(f"Resuming after {len(trajectory.rows):,} iterations.")
         saved = time.monotonic()
         try:
@@ -250,6 +257,7 @@ class Tuning:
             comparison = compare(
                 self._context, self._parameters, written, self._metric, self._trials, self._held_out
             )
+            comparison.attrs["notes"] += "".join(f"\n{note}" for note in self._notes)
             comparison.attrs["tuned_from"] = self.fingerprint
             comparison.attrs["scenario"] = load(
                 tomllib.loads(comparison.attrs["scenario"])

@@ -70,12 +70,12 @@ class Constellation:
         `variance` is that of the circular Gaussian noise on `y`. With `folded`, the receiver is
         THP's: each point stands for all its repetitions at the modulo base.
         """
-        return jnp.stack(self.bit_llrs(split(y), variance, folded), -1)
+        return jnp.stack(self.bit_llrs(split(y), variance, self.period if folded else None), -1)
 
-    def bit_llrs(self, y: Planar, variance: ArrayLike, folded: bool = False) -> list[Array]:
-        """The values of `llrs`, as one array for each bit."""
+    def bit_llrs(self, y: Planar, variance: ArrayLike, period: float | None) -> list[Array]:
+        """The values of `llrs` as one array for each bit, behind a fold of any `period`."""
         bounded = jnp.clip(jnp.asarray(variance, y.real.dtype), 1e-20, 1e20)
-        return self._ratios(y, bounded, self.period if folded else None)
+        return self._ratios(y, bounded, period)
 
     def _ratios(self, y: Planar, variance: Array, period: float | None) -> list[Array]:
         raise NotImplementedError
@@ -179,6 +179,7 @@ class Circle(Constellation):
         return Planar(jnp.asarray(np.cos(angles)), jnp.asarray(np.sin(angles)))[index].join()
 
     def _ratios(self, y: Planar, variance: Array, period: float | None) -> list[Array]:
+        y = y.map(lambda part: fold(part, period)) if period else y
         angles = [2 * math.pi * index / self.size for index in range(self.size)]
         along = (y.real * math.cos(angle) + y.imag * math.sin(angle) for angle in angles)
         points = [demapping.gaussian(each, 1, variance) for each in along]

@@ -1,4 +1,4 @@
-"""Where a CPU and an accelerator want the same computation in different forms.
+"""Helpers that give a computation one form on a CPU and another on an accelerator.
 
 A CPU works within its cache, and its compiler fuses too eagerly. An accelerator pays for every
 launch and for every pass over its memory.
@@ -18,7 +18,7 @@ cpu_only = jax.make_user_context(default_value=False)
 
 
 def by_device(*operands: Any, cpu: Callable[..., T], other: Callable[..., T]) -> T:
-    """The form for the device that the program is compiled for."""
+    """Call `cpu` or `other` on the operands, by the device that the program is compiled for."""
     if cpu_only.value:
         return cpu(*operands)
     result: T = lax.platform_dependent(*operands, cpu=cpu, default=other)

@@ -1,7 +1,6 @@
 """Bit and symbol errors of a block: counted under drawn noise, or averaged over all noise.
 
-Both take the symbols `sent[..., symbol]` and their `distortion`: the scaled, noiseless received
-point less the intended one, or None where there is none. Both sum over the last axis.
+Both take the indices `sent[..., symbol]`, and sum over the last axis.
 """
 
 import math
@@ -15,29 +14,23 @@ from numpy.polynomial import Chebyshev, Polynomial
 from scipy.special import erfcx
 
 from jthp_kernels.constellations import Constellation, Grid
-from jthp_kernels.planar import Planar, phasor, split
+from jthp_kernels.planar import Planar, phasor
 
 _HARMONICS = 8
 _WIDE = 0.1
-"""Above this share of the period, a folded deviation is summed over harmonics, not thresholds.
-At the switch, either sum leaves out less than 1e-6 of its value."""
+"""After a modulo fold, noise with a deviation above this share of the period is integrated by a
+Fourier series, and not threshold by threshold. At the switch, either sum leaves out less than 1e-6
+of its value."""
 _SCALED_TAIL = Chebyshev.interpolate(lambda u: erfcx(4 / (u + 1) - 2) / (u + 1) / 2, 11)
 """`erfc(z) exp(z²) / (2 (u + 1))`, which in `u = (2 − z) / (2 + z)` is nearly a polynomial."""
 
 
 @jax.jit(static_argnames=("constellation", "folded"))
 def sampled(
-    constellation: Constellation,
-    sent: Array,
-    distortion: Planar | None,
-    noise: Planar,
-    folded: bool = False,
+    constellation: Constellation, sent: Array, equalized: Planar, folded: bool = False
 ) -> tuple[Array, Array]:
-    """The numbers of wrong bits and wrong symbols under the given, scaled `noise`."""
-    point = split(constellation.modulate(sent))
-    if distortion is not None:
-        point = point + distortion
-    decided = constellation.decide((point + noise).join(), folded)
+    """The numbers of wrong bits and wrong symbols among the decisions on `equalized`."""
+    decided = constellation.decide(equalized.join(), folded)
     bits = constellation.bit_errors(sent, decided)
     if sent.shape[-1] * constellation.bits >= 1 << 15:
         return bits.sum(-1), (bits > 0).sum(-1)
@@ -55,9 +48,10 @@ def integrated(
 ) -> tuple[Array, Array]:
     """The expected numbers of wrong bits and wrong symbols under circular Gaussian noise.
 
-    `deviation[..., 1]` is the root of the scaled noise variance. Without distortion the symbols
-    are averaged out too. Every term is a tail probability, never one less a number near one, so
-    the result keeps its relative accuracy down to the smallest normal float.
+    `distortion` is the noiseless equalised point less the symbol, and `deviation[..., 1]` the root
+    of the equalised noise's variance. With a distortion of None the symbols are averaged out too.
+    Every term is a tail probability, never one less a number near one, so the result keeps its
+    relative accuracy down to the smallest normal float.
     """
     if not isinstance(constellation, Grid):
         raise ValueError(f"integrated noise needs QAM or PAM, not {constellation.name}")
@@ -128,7 +122,7 @@ def _on_axes(
     points = home, offset, sigma, lax.optimization_barrier(math.sqrt(0.5) / sigma), wide
 
     def crossing(threshold: Array, *point: Array) -> Array:
-        """What a jump of 1 at this threshold adds."""
+        """The mean cost that noise adds if the cost jumps by 1 at this threshold."""
         home, offset, sigma, steepness, wide = point
         ahead = threshold - home
         ahead = ((ahead + levels // 2) & last) - levels // 2 if folded else ahead

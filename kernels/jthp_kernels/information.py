@@ -1,4 +1,4 @@
-"""The rate that a binary code can reach behind a constellation's bit LLRs.
+"""The rate that a binary code can reach when its decoder gets a constellation's bit LLRs.
 
 It is the bit-wise generalised mutual information: over the bits b of a symbol, the sum of
 1 − E log₂(1 + exp(−(2b − 1) LLR)). It holds even where the LLRs assume the wrong noise.
@@ -18,13 +18,13 @@ from jthp_kernels.logarithm import log
 from jthp_kernels.planar import Planar
 
 
-@jax.jit(static_argnames=("constellation", "folded"))
+@jax.jit(static_argnames=("constellation", "period"))
 def sampled(
-    constellation: Constellation, sent: Array, y: Planar, variance: Array, folded: bool = False
+    constellation: Constellation, sent: Array, y: Planar, variance: Array, period: float | None
 ) -> Array:
     """The rate in bits per symbol, averaged along the symbols `sent` and received points `y`."""
     lost = jnp.zeros(())
-    ratios = constellation.bit_llrs(y, variance, folded)
+    ratios = constellation.bit_llrs(y, variance, period)
     for bit, ratio in zip(constellation.bits_of(sent), ratios, strict=True):
         against = jnp.where(bit, -ratio, ratio)
         lost += jnp.maximum(against, 0) + log(1 + jnp.exp(-abs(against)))

@@ -50,7 +50,7 @@ def streams(key: Array, count: int) -> Array:
 
 
 def _words(key: Array, shape: tuple[int, ...], domain: int = 2**31) -> tuple[Array, Array]:
-    """Two random words per entry. The domain keeps a key's draws apart from its derived keys.
+    """Two random 32-bit words per entry. `domain` keeps a key's draws apart from its derived keys.
 
     Rows and columns are counted apart, so that more of either leave the first ones as they were.
     """

@@ -1,4 +1,4 @@
-"""A slow path that only the draws which need it pay for.
+"""A conditional under `vmap` that runs its slow branch only for the draws that need it.
 
 Under `vmap`, a `cond` runs both branches for every draw, and one draw that enters a `while_loop`
 takes its whole batch along.

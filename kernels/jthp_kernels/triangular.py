@@ -24,7 +24,7 @@ def _settled(row: Planar, period: float | None) -> Planar:
 
 
 def _by_columns(period: float | None, below: Planar, rows: Planar) -> Planar:
-    """Take each finished row out of all the others, which a CPU does within its cache.
+    """Forward substitution that subtracts each solved row from the rest, within a CPU's cache.
 
     The loop carries the newest finished row beside the rest; read back from them within a step,
     it would be recomputed for every entry. Rows too short to fill a vector are held as columns.

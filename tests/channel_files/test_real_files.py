@@ -213,8 +213,10 @@ def test_picked_users_keep_their_gains_and_their_share_of_the_estimation_error(r
     h = users[pairs] / np.sqrt(np.mean(abs(users) ** 2))
     sizes = np.sqrt(0.05 * np.mean(abs(h) ** 2, axis=2, keepdims=True))
     w = np.linalg.pinv(h + sizes * gaussian(rng, *h.shape))
-    errors = (abs(h @ w - np.eye(2)) ** 2).sum(2) + 10**-1.2 * (abs(w) ** 2).sum((1, 2))[:, None]
-    assert results["sum_rate"].item() == pytest.approx(np.log2(1 + 1 / errors).sum(1).mean(), 0.015)
+    powers = abs(h @ w) ** 2 / (abs(w) ** 2).sum((1, 2), keepdims=True)
+    own = np.einsum("dkk->dk", powers)
+    rate = np.log2(1 + own / (powers.sum(2) - own + 10**-1.2)).sum(1).mean()
+    assert results["sum_rate"].item() == pytest.approx(rate, 0.015)
     with pytest.raises(InputError, match="only 40 users that are not zero"):
         jthp.run(
             scenario | {"channel": {"pick": 41}, "schemes": {"mf": {"type": "mf"}}},

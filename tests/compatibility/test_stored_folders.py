@@ -34,8 +34,20 @@ def run(name, out=None, changes=None, **others):
 
 
 def assert_agree(a, b, name):
+    """Check that each value of `a` is in `b` too, within their intervals."""
+    valued = a[name].notnull()
     reach = sum(each[f"{name}_high"] - each[f"{name}_low"] for each in (a, b))
-    assert (abs(a[name] - b[name]) <= reach + 1e-5 * abs(a[name])).where(reach >= 0, True).all()
+    close = abs(a[name] - b[name]) <= reach + 1e-5 * abs(a[name])
+    assert valued.any()
+    assert close.shape == valued.shape
+    assert (close == valued).all(), name
+
+
+def test_a_value_that_has_gone_missing_does_not_agree():
+    before = stored("link")
+    assert_agree(before, before, "ber")
+    with pytest.raises(AssertionError):
+        assert_agree(before, before.where(before["snr_db"] > 5), "ber")
 
 
 @pytest.mark.parametrize("name", [*RUNS, "tuning"])

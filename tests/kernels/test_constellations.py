@@ -98,6 +98,6 @@ def test_sampled_errors_are_a_plain_count(symbols, rng):
     c = constellations.get("16qam")
     sent, noise = rng.integers(0, 16, (2, symbols)), 2 * reference.gaussian(rng, 2, symbols)
     decided = abs((points(c)[sent] + noise)[..., None] - points(c)).argmin(-1)
-    bits, wrong = error_rates.sampled(c, jnp.asarray(sent), None, split(noise))
+    bits, wrong = error_rates.sampled(c, jnp.asarray(sent), split(points(c)[sent] + noise))
     np.testing.assert_array_equal(bits, (c.labels[sent] != c.labels[decided]).sum((1, 2)))
     np.testing.assert_array_equal(wrong, (sent != decided).sum(1))

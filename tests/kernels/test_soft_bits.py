@@ -50,7 +50,8 @@ def test_one_stream_of_16qam_in_gaussian_noise(folded, rng):
     np.testing.assert_allclose(exact, RATES[folded], atol=1e-3)
     sent = rng.integers(0, 16, (4, 100_000))
     y = points_of(QAM)[sent] + gaussian(rng, *sent.shape) * np.sqrt(VARIANCES)[:, None]
-    sampled = information.sampled(QAM, sent, split(y), VARIANCES[:, None], folded)
+    period = QAM.period if folded else None
+    sampled = information.sampled(QAM, sent, split(y), VARIANCES[:, None], period)
     np.testing.assert_allclose(sampled, RATES[folded], atol=0.015)
 
 

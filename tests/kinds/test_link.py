@@ -1,3 +1,6 @@
+import re
+from dataclasses import replace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -5,6 +8,7 @@ import pytest
 
 import jthp
 from jthp.blocks.context import Context
+from jthp.runner import compiler
 from jthp.study import Study
 from jthp_kernels import constellations, random
 from jthp_kernels.precoders import linear, thp
@@ -84,10 +88,8 @@ def test_the_effective_channel_equals_sending_through_the_antennas(csi_error):
     for key in trial_keys(5, 0, trials):
         channel_key, block_key = random.streams(key, 2)
         bits_key, noise_key = random.streams(block_key, 2)
-        views = trial.snapshots.take(channel_key, None, trial.downlink)
-        estimate, h = (
-            np.asarray(z.join(), complex) for z in (views.whole().csi.h, views.whole().h)
-        )
+        snapshot = replace(trial.snapshots, width=6).take(channel_key, None, trial.downlink)
+        estimate, h = (np.asarray(z.join(), complex) for z in (snapshot.csi.h, snapshot.h))
         e = (estimate - h) / np.sqrt(csi_error or 1)
         sent, n = (
             np.asarray(c.draw(bits_key, (3, 10))),
@@ -99,11 +101,15 @@ def test_the_effective_channel_equals_sending_through_the_antennas(csi_error):
             y = clean + np.sqrt(noise) * n / gain[:, None]
             y = reference.fold(y, c.period) if "thp" in label else y
             long = send(h + np.sqrt(csi_error) * e, many)[0]
-            missed = (
-                np.sqrt(csi_error) * e @ long if "thp" in label else h @ long - gain[:, None] * many
-            )
+            seen = h @ long
+            if "thp" in label:  # what it aims at, and the true gain of each stream's own column
+                points, q = estimate @ long / gain[:, None], reference.lq(estimate)[1]
+                true_gain = gain * np.diag(h @ q.conj().T) / np.diag(estimate @ q.conj().T)
+            else:
+                points, true_gain = many, np.mean(seen * many.conj(), 1)
+            missed = seen - true_gain[:, None] * points
             wrong = c.labels[abs(y[..., None] - grid).argmin(-1)] != c.labels[sent]
-            rate = np.log2(1 + 1 / ((np.mean(abs(missed) ** 2, 1) + noise) / gain**2))
+            rate = np.log2(1 + abs(true_gain) ** 2 / (np.mean(abs(missed) ** 2, 1) + noise))
             totals[label] += [*wrong.mean((1, 2)), rate.sum(), np.sum(abs(x) ** 2) / 10]
     for label, total in totals.items():
         own = results.sel(scheme=label).squeeze()
@@ -214,11 +220,16 @@ def test_axes_that_look_swapped_are_pointed_out(rng):
 
 @pytest.mark.slow
 @pytest.mark.optimized
-def test_own_code_that_calls_lapack_is_never_batched_and_so_cannot_hang():
+def test_own_code_that_calls_lapack_is_never_batched_and_so_cannot_hang(monkeypatch):
     def regularized(h, noise):
-        return h.conj().T @ jnp.linalg.inv(h @ h.conj().T + len(h) * noise * jnp.eye(len(h)))
+        values, vectors = jnp.linalg.eigh(h @ h.conj().T)
+        return h.conj().T @ (vectors / (values + len(h) * noise)) @ vectors.conj().T
 
+    programs, compile_ = [], compiler.compiled
+    monkeypatch.setattr(compiler, "compiled", lambda *a: programs.append(a[0]) or compile_(*a))
     settings = {"channel": {"antennas": 16, "users": 8}, "snr_db": [0, 4, 8, 12, 16, 20]}
     scenario = small(schemes={"rzf": {"type": "rzf"}}, stop={"trials": 4000}, **settings)
     results = jthp.run(scenario, schemes={"mine": regularized}, batch_size=256)
     np.testing.assert_allclose(*results["sum_rate"], rtol=1e-4)
+    operands = re.findall(r"@lapack_\w+\(.*: \(tensor<([\dx]+)x", programs[0].as_text())
+    assert set(operands) == {"8x8"}

@@ -10,7 +10,7 @@ import pytest
 
 import jthp
 from jthp.blocks.context import Context
-from jthp.blocks.shortcuts import snapshots
+from jthp.blocks.shortcuts import padding
 from jthp.runner import compiler, executables
 from jthp.runner.program import Program
 from jthp.study import Study
@@ -42,7 +42,7 @@ def test_padding_changes_no_result_beyond_rounding(model, monkeypatch):
     alone = jthp.run(first)
     for name in NAMES:
         np.testing.assert_allclose(padded[name][:, 0], alone[name], rtol=1e-3, err_msg=name)
-    monkeypatch.setattr(snapshots, "_COMPILING_SECONDS", 0)
+    monkeypatch.setattr(padding, "_COMPILING_SECONDS", 0)
     assert programs(scenario) == 2
 
 

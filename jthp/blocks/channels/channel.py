@@ -27,7 +27,10 @@ class Model(Protocol):
 
 @pytree
 class Fading:
-    """Where the channel's matrices come from. Each user has a place in them while it stays."""
+    """A source of channel matrices: a random model, or a file's draws.
+
+    Each user keeps one place in the matrix, a block of rows, for as long as it is in the cell.
+    """
 
     def init(self, key: Array, draw: Array | None) -> Any:
         raise NotImplementedError
@@ -40,7 +43,7 @@ class Fading:
         raise NotImplementedError
 
     def admit(self, key: Array, state: Any, new: Array) -> Any:
-        """The state with newcomers in the places marked `new`."""
+        """The state after arriving users have taken the places marked `new`."""
         raise NotImplementedError
 
     def error(self, key: Array, state: Any) -> Planar:
@@ -48,7 +51,7 @@ class Fading:
         return random.normal(key, self.matrix(state).shape)
 
     def amplitudes(self, state: Any, given: Array) -> Array:
-        """The root of the mean gain in each place, from that which is `given` for each user."""
+        """The root of the mean gain of the user now in each place. `given` has one per user."""
         return given
 
 
@@ -117,9 +120,9 @@ class Recording(NamedTuple):
     time: Array
     occupants: Array
     arrived: Array
-    """How many of the recording's users have had a place."""
+    """How many of the file's users have entered the cell so far."""
     sizes: Array | None
-    """The root of each picked user's mean gain, which `h` is without."""
+    """With `channel.pick`, the root of each user's mean gain, which was divided out of `h`."""
 
 
 @pytree
@@ -132,7 +135,7 @@ class Recorded(Fading):
     users: int = static()
     places: int = static()
     ages: bool = static()
-    """Whether it has a single time, and moves on from that as Rayleigh fading would."""
+    """Whether the draw has only one time sample, and ages from it as Rayleigh fading would."""
     wideband: bool = static(default=False)
     picked: bool = static(default=False)
     """Whether its users differ from trial to trial, and so come with their own mean gains."""

@@ -1,4 +1,4 @@
-"""Opens a scenario's channel file for a kind, and says how it was read."""
+"""Opens a scenario's channel file, and gives notes and warnings on how it was read."""
 
 from collections.abc import Iterator
 
@@ -22,7 +22,7 @@ def _opened(settings: channels.File, kept: tuple[str, ...], context: Context) ->
 
 
 def contents(draws: Draws | Pool) -> Draws:
-    """What is read from the file itself."""
+    """The file's own `Draws`. For a `Pool`, those are the users that it picks from."""
     return draws.users if isinstance(draws, Pool) else draws
 
 
@@ -108,7 +108,11 @@ def _warnings(draws: Draws) -> Iterator[str]:
 
 
 def _without_guards(point: Ofdm, draws: Draws) -> tuple[int, ...] | None:
-    """Leave out subcarriers that are zero, and faint ones if `subcarriers` counts without them."""
+    """The subcarriers to use, without the guards; or None if all are used.
+
+    Subcarriers that are zero are always left out. Faint ones are left out too if the number that
+    remains is the scenario's `subcarriers`.
+    """
     used = draws.survey.carrying()
     used = used if len(used) == point.subcarriers else draws.survey.carrying(exactly=True)
     return tuple(used.tolist()) if len(used) < len(draws.survey.subcarriers) else None
@@ -117,7 +121,10 @@ def _without_guards(point: Ofdm, draws: Draws) -> tuple[int, ...] | None:
 def read(
     point: Simulation, context: Context, found: Findings, kept: tuple[str, ...], arrivals: int
 ) -> tuple[Draws | Pool, Size]:
-    """The draws, with the axes `kept` inside each, and the channel's size at the start."""
+    """Read the channel file, and return its draws and the channel's size before any arrival.
+
+    `kept` names the axes, of "time" and "subcarrier", that stay inside each draw.
+    """
 
     def report(share: float) -> None:
         context.display.advance(share, "reading the channel")

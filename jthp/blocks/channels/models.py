@@ -106,7 +106,7 @@ def _one_ring(channel: settings.OneRing, users: int, context: Context) -> Narrow
 
 
 def _paths(channel: settings.Multipath) -> tuple[np.ndarray, np.ndarray]:
-    """The delays in ns, and the scattered powers. What those lack of 1 is a line of sight's."""
+    """The paths' delays in ns, and scattered powers. 1 minus their sum is the line of sight's."""
     if channel.profile.startswith("tdl"):
         table = tr38901.tdl(channel.profile[-1])
         spread = channel.delay_spread_ns

@@ -48,7 +48,10 @@ class ChannelSetup:
 
     @property
     def power(self) -> float:
-        """What was divided out of a file that is not to be normalised. Noise is divided alike."""
+        """The mean power that was divided out of a file with `normalize = "none"`, or else 1.
+
+        The noise variance is divided by it too, so the SNR stays that of the file's own scale.
+        """
         return self.draws.power if self.draws and self.point.channel.normalize == "none" else 1.0
 
     @property
@@ -108,6 +111,7 @@ class ChannelSetup:
             found.tunables,
             *texts,
             found.probes,
+            found.own_precoders,
         )
 
 
@@ -193,7 +197,10 @@ def set_up_channel(
 def with_fading(
     source: ChannelSetup, fading: Fading, error_profile: np.ndarray | None = None
 ) -> ChannelSetup:
-    """The source with other fading, whose estimation error may have these amplitudes per tap."""
+    """A copy of `source` with its fading replaced.
+
+    `error_profile`, if given, is the amplitude of the estimation error on each tap.
+    """
     estimator = source.channel.estimator
     if estimator is not None and error_profile is not None:
         estimator = replace(estimator, deviation=estimator.deviation * error_profile[:, None, None])

@@ -7,8 +7,8 @@ import numpy as np
 from jthp import limits
 from jthp.blocks.channels import files, models
 from jthp.blocks.channels.channel import ClusteredDelayLine, TappedDelayLine
+from jthp.blocks.channels.csi import Band
 from jthp.blocks.channels.setup import ChannelSetup, with_fading
-from jthp.blocks.precoders.interface import Band
 from jthp.errors import InputError
 from jthp.scenario import channels
 from jthp.scenario.messages import explained
@@ -18,7 +18,10 @@ from jthp_kernels.ofdm import Numerology
 
 
 def _grid(point: Ofdm, source: ChannelSetup, count: int) -> Numerology:
-    """The grid in which the given subcarriers are used. A file's selection keeps its places."""
+    """The OFDM grid for a channel that is given on `count` subcarriers.
+
+    Subcarriers that were selected from a file keep their positions in its band.
+    """
     stored = count
     places = None
     if source.draws:
@@ -40,7 +43,10 @@ def _grid(point: Ofdm, source: ChannelSetup, count: int) -> Numerology:
 
 
 def _given_by_subcarrier(point: Ofdm, source: ChannelSetup, count: int) -> tuple[Band, int]:
-    """Spread a channel that is given by its subcarriers: a file, or the caller's wideband model."""
+    """The band and the number of blocks, for a channel that is given on each subcarrier.
+
+    That is a file, or the caller's wideband model.
+    """
     moves = source.draws is None or source.point.channel.ages
     times = source.times or (point.blocks if moves else None) or 1
     blocks = point.blocks or times
@@ -67,7 +73,7 @@ def _default_grid(point: Ofdm) -> Numerology:
 
 
 def _given_by_taps(point: Ofdm, source: ChannelSetup) -> tuple[ChannelSetup, Band]:
-    """Spread a tapped delay line; or any narrowband model, as a single tap."""
+    """The channel and the band of a tapped delay line. A narrowband model is a single tap."""
     grid = _default_grid(point)
     delays = (0,)
     if isinstance(point.channel, channels.Multipath):

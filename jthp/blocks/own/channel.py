@@ -44,13 +44,13 @@ class OwnModel:
             lambda own, key, *rest: own.step(_typed(key), *rest), key, state, ageing
         )
 
-    def draw(self, state: Any) -> Planar:
-        """Draw a channel, in the shape that the caller gave it."""
+    def shaped(self, state: Any) -> Planar:
+        """The channel in `state`, in the shape that the caller's model gives it."""
         h = self.code.call(lambda own, s: own.matrix(s) if hasattr(own, "matrix") else s, state)
         return _planar(h)
 
     def matrix(self, state: Any) -> Planar:
-        h = self.draw(state)
+        h = self.shaped(state)
         return h.reshape(*h.shape[:-3], -1, h.shape[-1])
 
 
@@ -65,7 +65,7 @@ class OwnFunction(OwnModel):
     def step(self, key: Array, state: Planar, ageing: Ageing) -> Planar:
         return ageing.mix(state, self.init(key))
 
-    def draw(self, state: Planar) -> Planar:
+    def shaped(self, state: Planar) -> Planar:
         return state.map(lambda part: part.swapaxes(0, 1)) if len(state.shape) == 4 else state
 
 
@@ -75,7 +75,7 @@ def _probe(model: OwnModel, steps: int, jitter: float) -> np.ndarray:
         state = model.init(key)
         for step in range(steps):
             state = model.step(key + step + 1, state, Ageing.stationary(np.array([0.9])))
-        return model.draw(state).join()
+        return model.shaped(state).join()
 
     return np.stack([thinned(aged(_KEY + jnp.uint32(8 * case))) for case in range(8)])
 
@@ -87,7 +87,7 @@ def own_model(
     code = supplied(context, ("channel",), _EXPECTED)
     model = (OwnModel if hasattr(code.value, "init") else OwnFunction)(OwnCode(code))
     state = context.once((code, "state"), lambda: jax.eval_shape(model.init, _KEY))
-    shape = context.once((code, "shape"), lambda: jax.eval_shape(model.draw, state).shape)
+    shape = context.once((code, "shape"), lambda: jax.eval_shape(model.shaped, state).shape)
     if len(shape) not in ((2, 3, 4) if "subcarrier" in kept else (2, 3)):
         raise InputError(
             f"channel: your model gave the shape {shape}; give one draw, as [users, antennas] or "

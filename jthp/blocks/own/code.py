@@ -33,14 +33,14 @@ def defaults_of(code: Any) -> dict[str, Any]:
 
 @dataclass(frozen=True)
 class Supplied:
-    """The code itself, as a static part of a trial."""
+    """The caller's function or object, wrapped so that JAX can take it as a static argument."""
 
     value: Any = field(compare=False)
     name: str
     expected: str
     """A description of what the code should be, for the message if it is not that."""
     token: uuid.UUID
-    """An object that is new if the code or its globals may have changed, so that it is retraced."""
+    """An ID that changes if the code or its globals may have changed, so that it is retraced."""
     fixed: str = "{}"
     """The settings that are compiled in, as JSON."""
 
@@ -138,7 +138,10 @@ def configured(
     size: Hashable,
     attempt: Callable[[OwnCode], Any],
 ) -> OwnCode:
-    """The code with the scenario's settings. `attempt` uses it as a trial of this size would."""
+    """The caller's code with its parameters set from the scenario.
+
+    `attempt` calls it as a trial of this `size` would, to find which parameters can be traced.
+    """
     defaults = defaults_of(code.value)
     given = _given(scheme, code, defaults)
     current = defaults | {name: values.like(defaults[name], given[name]) for name in given}
@@ -163,11 +166,14 @@ def configured(
 
 
 def gaussian(generator: np.random.RandomState, *shape: int) -> np.ndarray:
-    """Fixed inputs for a probe. NumPy promises that `RandomState` keeps its stream."""
+    """Complex Gaussian test inputs for the caller's code, the same in every NumPy version.
+
+    NumPy promises that `RandomState` keeps its stream.
+    """
     return generator.normal(size=(*shape, 2)) @ [1, 1j] / np.sqrt(2)
 
 
 def thinned(outputs: Any) -> np.ndarray:
-    """A probe's outputs for one case as one vector, of which a long one keeps an even sample."""
+    """The outputs for one test input as one vector, subsampled evenly if it is long."""
     flat = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(outputs)])
     return flat[:: len(flat) // 2**16 * 2 + 1]

@@ -86,7 +86,7 @@ def _evaluated(closed: Any, inputs: Sequence[Any]) -> list[Any]:
 
 
 def evaluated(closed: Any, shapes: Any, *arguments: Any) -> Any:
-    """The results of a function that was traced to `closed` and `shapes`, for these arguments."""
+    """Evaluate the jaxpr `closed` on `arguments`. The results take the structure of `shapes`."""
     leaves = jax.tree.leaves(arguments)
     on_cpu = jax.default_backend() == "cpu"
     results = _evaluated(closed, leaves) if on_cpu else core.jaxpr_as_fun(closed)(*leaves)

@@ -84,4 +84,5 @@ def from_numpy(function: Callable[..., Any]) -> Callable[..., Any]:
 
         return jax.tree.unflatten(layout, run(*inputs))
 
+    wrapped.computes_in_double = True  # type: ignore[attr-defined]
     return wrapped

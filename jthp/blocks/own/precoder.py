@@ -1,20 +1,24 @@
 """Finds out what kind of precoder the caller has passed, and checks what it returns."""
 
 import inspect
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jthp.blocks.own import signals
+from jthp.blocks.channels.csi import Csi
+from jthp.blocks.own import results, signals
 from jthp.blocks.own.code import OwnCode, configured, gaussian, supplied, thinned
-from jthp.blocks.precoders.interface import SHORTEST_BLOCK, Csi, Precoding
+from jthp.blocks.own.conditioning import Solver
+from jthp.blocks.own.present_users import PresentUsersOnly
+from jthp.blocks.precoders.interface import Precoding
 from jthp.blocks.precoders.setup import PrecoderSetup
+from jthp.blocks.precoders.signal import SHORTEST_BLOCK
+from jthp.blocks.symbols import is_usual_period
 from jthp.errors import InputError
 from jthp.scenario import keys
 from jthp.scenario import precoders as settings
@@ -49,7 +53,7 @@ class _Call:
         h = jnp.zeros((self.rows, self.antennas), complex) if h is None else h
         shape = self.streams, SHORTEST_BLOCK
         sent = np.random.RandomState(0).randint(self.constellation.size, size=shape, dtype=np.int32)
-        use = partial(signals.result, self.takes_symbols, self.constellation)
+        use = partial(results.result, self.takes_symbols, self.constellation)
         symbols = self.constellation.modulate(jnp.asarray(sent))
         return code.call(use, h, jnp.asarray(noise_variance, float), symbols)
 
@@ -67,29 +71,43 @@ class _Call:
         return np.stack(cases)
 
 
-def _outputs(made: Any) -> Any:
-    """What the code decided, without what our kernels may add to their results."""
+def _outputs(result: results.Result) -> Any:
+    """The values by which the code is recognised. Stored folders rely on this very choice."""
+    made = result.made
     if isinstance(made, Precoder):
         return made.feedforward, made.gain, made.feedback, made.order, made.combiner, made.period
-    return (
-        (made.x, made.gain, made.combiner, made.period) if isinstance(made, Transmission) else made
-    )
+    if isinstance(made, Transmission):
+        return made.x, made.gain, made.combiner, None if result.lacks_feedback else made.period
+    return made
 
 
 def _combiner(made: Any) -> Any:
     return made.combiner if isinstance(made, Precoder | Transmission) else None
 
 
-def _first_call(code: OwnCode, whole: _Call) -> tuple[_Call, Any]:
+class _Form(NamedTuple):
+    """What a first call shows about the code. The arrays in `result` are only shapes."""
+
+    call: _Call
+    result: results.Result
+    solver: Solver
+
+
+def _traced(code: OwnCode, call: _Call) -> _Form:
+    jaxpr, result = jax.make_jaxpr(call, return_shape=True)(code)
+    in_double = getattr(code.supplied.value, "computes_in_double", False)
+    return _Form(call, result, Solver.of(jaxpr.jaxpr, call.rows, call.antennas, in_double))
+
+
+def _first_call(code: OwnCode, whole: _Call) -> _Form:
     """Call the code once: with all antennas if it gives combiners, else with a row per stream."""
     if whole.streams < whole.rows:
         try:
-            if _combiner(made := jax.eval_shape(whole, code)) is not None:
-                return whole, made
+            if _combiner((form := _traced(code, whole)).result.made) is not None:
+                return form
         except Exception:  # it may be written for one row per stream alone
             pass
-    reduced = replace(whole, rows=whole.streams)
-    return reduced, jax.eval_shape(reduced, code)
+    return _traced(code, replace(whole, rows=whole.streams))
 
 
 def _check_shapes(made: Any, call: _Call, name: str) -> None:
@@ -103,6 +121,7 @@ def _check_shapes(made: Any, call: _Call, name: str) -> None:
     elif isinstance(made, Precoder):
         wanted["a feedforward matrix [antennas, users]"] = made.feedforward, [(antennas, streams)]
         wanted["a gain for each stream"] = made.gain, [(streams,)]
+        wanted["an `order` with each stream once"] = made.order, [(streams,)]
         wanted["a mark `powered` for each stream"] = made.powered, [(streams,)]
         wanted["a feedback matrix [streams, streams]"] = made.feedback, [(streams, streams)]
     else:
@@ -114,71 +133,91 @@ def _check_shapes(made: Any, call: _Call, name: str) -> None:
             raise InputError(f"{name} must return {what}, here {shapes[0]}, not {shape}")
 
 
-def _about_combiners(block: Precoding, call: _Call, setup: PrecoderSetup) -> Iterator[str]:
-    """Notes on how the code treats users with several antennas, from one draw without noise."""
+def _mixes_streams(block: Precoding, call: _Call, setup: PrecoderSetup) -> bool:
+    """Whether the streams of one user reach its antennas mixed, in one draw without noise."""
     size = setup.source.size
-    users = len(setup.streams)
-    h = split(gaussian(np.random.RandomState(0), users * size.rx, size.antennas))
+    rows = len(setup.streams) * size.rx
+    h = split(gaussian(np.random.RandomState(0), rows, size.antennas))
     key = jnp.zeros(2, jnp.uint32)
-    amplitude = jnp.ones(users * size.rx)
-    csi = Csi.of(key, h, amplitude, 0.0, call.constellation, setup.streams, noise_variance=1e-4)
-    owner = np.repeat(np.arange(users), setup.streams)
+    csi = Csi.of(key, h, jnp.ones(rows), 0.0, call.constellation, setup.streams)
+    owner = np.repeat(np.arange(len(setup.streams)), setup.streams)
 
     @jax.jit
-    def left(block: Precoding, csi: Csi) -> tuple[Array, Array | None]:
-        precoder = block.serve(csi).precoder
-        effective = precoder.receive((csi.h @ split(precoder.feedforward)).join())
-        return (split(effective) - precoder.target).power(), precoder.combiner
+    def leak(block: Precoding, csi: Csi) -> Array:
+        signal = block.precode(csi, jnp.zeros((len(owner), 1), complex))[0]
+        return (signal.receiver.linear(csi.h @ signal.ensemble.w) - signal.ensemble.target).power()
 
-    leak, combiner = left(block, csi)
-    if combiner is None and np.sum(leak, where=owner[:, None] == owner) > 0.01 * len(owner):
-        yield (
-            "leaves the streams of one user mixed, and each antenna decodes one stream by itself. "
-            "If the users are to separate them, return a Precoder with a combiner."
+    powers = leak(block, replace(csi, noise_variance=1e-4))
+    return bool(np.sum(powers, where=owner[:, None] == owner) > 0.01 * len(owner))
+
+
+def _note_receivers(form: _Form, label: str, setup: PrecoderSetup) -> None:
+    """Say where a setting of the scenario cannot apply to the code's receivers."""
+    notes = setup.source.found.notes
+    has_own = form.result.linear_part is not None
+    period = form.result.made.period if isinstance(form.result.made, Transmission) else None
+    if setup.linear and _combiner(form.result.made) is not None:
+        notes.append(
+            "The precoder's combiner and `receive` are not used: each user tracks its own gain."
         )
-    foreign = owner[:, None] != np.repeat(np.arange(users), size.rx)
-    if combiner is not None and np.any(
-        abs(np.asarray(combiner))[foreign] > 1e-3 * abs(combiner).max()
+    elif setup.source.point.noise == "integrated" and (
+        has_own or not is_usual_period(form.call.constellation, period)
     ):
-        yield "has a combiner that joins the antennas of different users, as if they cooperated."
+        notes.append(
+            f"{label} has its own {'`receive`' if has_own else 'period'}, over which noise cannot "
+            "be integrated. Its errors are counted under drawn noise."
+        )
 
 
 def own_precoder(scheme: settings.OwnPrecoder, key: keys.Key, setup: PrecoderSetup) -> Precoding:
     source = setup.source
-    users = len(setup.streams)
     context = source.context
-    size = source.size
+    users = len(setup.streams)
     own = supplied(context, key, _EXPECTED)
-    constellation = constellations.get(source.point.modulation)
-    takes_symbols = _takes_symbols(own.value)
-    whole = _Call(users * size.rx, size.antennas, sum(setup.streams), constellation, takes_symbols)
-    code = configured(scheme, own, context, source.found, whole, lambda c: _first_call(c, whole)[1])
+    whole = _Call(
+        rows=users * source.size.rx,
+        antennas=source.size.antennas,
+        streams=sum(setup.streams),
+        constellation=constellations.get(source.point.modulation),
+        takes_symbols=_takes_symbols(own.value),
+    )
+    code = configured(
+        scheme, own, context, source.found, whole, lambda each: _first_call(each, whole).result
+    )
     program = jax.tree.structure(code), whole
-    call, made = context.once(program, partial(_first_call, code, whole))
+    form = context.once(program, partial(_first_call, code, whole))
+    call = form.call
+    made = form.result.made
     _check_shapes(made, call, own.name)
     source.found.probes[f"{own.name} at {call.rows, call.antennas}"] = partial(call.probe, code)
+    source.found.own_precoders[key] = not isinstance(made, Precoder | Transmission)
 
-    combines = _combiner(made) is not None
-    filters = isinstance(made, Precoder)
-    if setup.linear and (isinstance(made, Transmission) or (filters and made.feedback is not None)):
+    has_feedback = isinstance(made, Precoder) and made.feedback is not None
+    if setup.linear and (isinstance(made, Transmission) or has_feedback):
         raise InputError(
             f"{own.name} must be linear here: each user tracks one gain, which cannot restore a "
             'precoder that was fitted to the symbols; use a matrix, or kind = "cell"'
         )
+    _note_receivers(form, key[-1], setup)
+    combines = _combiner(made) is not None
     if not combines:
         setup.note_spare_antennas(key)
+    sets_power = isinstance(made, Precoder | Transmission) and not call.takes_symbols
+    shared = code, call.takes_symbols, combines, form.solver, sets_power
     block: Precoding
     if isinstance(made, Transmission):
-        block = signals.OwnSymbolLevel(code, takes_symbols, combines)
+        block = signals.OwnSymbolLevel(*shared)
     else:
-        from_kernels = filters and made.condition is not None
-        switches = scheme.normalize, from_kernels, filters and made.powered is not None
-        block = signals.OwnFilters(code, takes_symbols, combines, *switches)
-        if size.rx > 1:
-            remarks = context.once(
-                (*program, "notes"), lambda: list(_about_combiners(block, call, setup))
+        block = signals.OwnFilters(*shared, scheme.normalize)
+        may_mix = max(setup.streams) > 1 and not combines
+        if may_mix and context.once(
+            (*program, "mixes"), lambda: _mixes_streams(block, call, setup)
+        ):
+            source.found.notes.append(
+                f"{key[-1]} leaves the streams of one user mixed, and each antenna decodes one "
+                "stream by itself. If the users are to separate them, return a Precoder with a "
+                "combiner."
             )
-            source.found.notes += [f"{key[-1]} {remark}" for remark in remarks]
     if setup.counts in (None, (users,)):
         return block
-    return signals.PresentUsersOnly(block, setup.counts or ())
+    return PresentUsersOnly(block, setup.counts or ())

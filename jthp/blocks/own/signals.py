@@ -1,6 +1,5 @@
-"""The caller's own precoder as a block: whatever it returns becomes a `Signal`."""
+"""The caller's own precoder as a block. Its signal is sent, and nothing that it declares counts."""
 
-import math
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
@@ -11,99 +10,61 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jthp.blocks.channels.csi import Csi
+from jthp.blocks.own import results
 from jthp.blocks.own.code import OwnCode
-from jthp.blocks.own.sequential import one_by_one
-from jthp.blocks.precoders.interface import (
-    COUNTS_STREAMS,
-    Csi,
+from jthp.blocks.own.conditioning import Solver, conditioning
+from jthp.blocks.own.receivers import OwnReceive, users_cooperate
+from jthp.blocks.precoders.interface import Precoding
+from jthp.blocks.precoders.signal import (
+    Conditioning,
     Design,
-    Precoding,
+    Ensemble,
     Signal,
-    Wrapper,
     as_one_block,
+    filled_up,
+    modulo_symbol_power,
 )
-from jthp.scenario.study import SQUARE_QAM
+from jthp.blocks.receiver import Receiver
+from jthp.runner.plan import Sample
+from jthp_kernels import random
 from jthp_kernels.constellations import Constellation
-from jthp_kernels.lq.projection import project
-from jthp_kernels.planar import Planar, norm, reciprocal, split
-from jthp_kernels.precoders import Precoder, Transmission, fold_power, linear
-from jthp_kernels.pytree import pytree, static
+from jthp_kernels.lq.gram_schmidt import gram_schmidt
+from jthp_kernels.planar import Planar, gram, norm, reciprocal, split
+from jthp_kernels.precoders import Precoder, fold_power, linear
+from jthp_kernels.pytree import pytree, select, static
+
+_ORTHOGONAL = 1e-3
+"""Columns that overlap by less than this count as orthogonal."""
+_ON_GRID = 0.75
+"""A stream aims at its symbols if it misses them by less than this share of what noise would."""
 
 
-def is_plain(made: Precoder, constellation: Constellation) -> bool:
-    """Whether its filters say all about its signal, so that the scorer may work from them."""
-    if type(made).transmit is not Precoder.transmit or type(made).encode is not Precoder.encode:
-        return False
+def _zero_unless(usable: Array, made: Any) -> Any:
+    return jax.tree.map(lambda leaf: jnp.where(usable, leaf, jnp.zeros_like(leaf)), made)
+
+
+def _is_finite(made: Any) -> Array:
+    return jnp.array([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(made)]).all()
+
+
+def _as_encoded(made: Precoder, constellation: Constellation) -> Precoder:
+    """The precoder with only the feedback that its encoder uses, and the covariance of its `v`."""
     if made.feedback is None:
-        return True
-    square = constellation.name in SQUARE_QAM
-    return square and math.isclose(made.period or 0, constellation.period, rel_tol=1e-5)
-
-
-def _as_precoder(made: Precoder, rows: int) -> Precoder:
-    """A subclass's instance as a plain `Precoder`. A `receive` of its own becomes a combiner."""
-    plain = Precoder(**{name: vars(made)[name] for name in Precoder.__dataclass_fields__})
-    if type(made).receive is Precoder.receive:
-        return plain
-    combiner = made.receive(jnp.eye(rows, dtype=complex))
-    return replace(plain, combiner=combiner, gain=jnp.ones(len(combiner)))
-
-
-def result(takes_symbols: bool, constellation: Constellation, own: Any, *inputs: Any) -> Any:
-    """What the code gives for `(h, noise, symbols)`: a matrix, `Precoder` or `Transmission`."""
-    h, noise_variance, symbols = inputs
-    made = own(h, noise_variance, symbols) if takes_symbols else own(h, noise_variance)
-    if not isinstance(made, Precoder):
-        return Transmission(made) if takes_symbols and not isinstance(made, Transmission) else made
-    plain = _as_precoder(made, len(h))
-    if is_plain(made, constellation) and not takes_symbols:
-        return plain
-    period = None if made.feedback is None else made.period
-    return Transmission(made.transmit(symbols), plain.gain * made.served, period, plain.combiner)
-
-
-def _finite(made: Any) -> Any:
-    """The result; or zeros, and so an outage, if any of it is not finite."""
-    finite = jnp.array([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(made)]).all()
-    return jax.tree.map(lambda leaf: jnp.where(finite, leaf, jnp.zeros_like(leaf)), made)
-
-
-def _seen(h: Planar, combiner: Any) -> Planar:
-    return h if combiner is None else split(combiner) @ h
-
-
-def _condition(csi: Csi, w: Planar, combiner: Any) -> Array:
-    """A guess at the condition number that the caller's solver met on its way to `w`.
-
-    How little of each column reaches its user gives it exactly for zero forcing. A solver that has
-    broken down hides that, so the channel's own number counts too: up to what a loading at the
-    noise's level would leave, or further if `w` shows that it was inverted.
-    """
-    h, w = lax.stop_gradient((_seen(csi.h, combiner), w.T))
-    lengths = norm(h, axis=1)
-    h = h * reciprocal(lengths)
-    w = w * reciprocal(norm(w, axis=1))
-    shown = jnp.minimum(jnp.sqrt(reciprocal((h * w).sum(1).power()).sum()), 1e15)
-    loaded = lengths.max() * reciprocal(jnp.sqrt(csi.noise_variance))
-    channel = jnp.array(jnp.inf)
-    if h.shape[0] <= h.shape[1]:
-        l, _, condition, _ = project(h)
-        channel = jnp.where(jnp.all(jnp.diagonal(l.real) > 0), condition, channel)
-    return jnp.maximum(shown, jnp.minimum(channel, jnp.maximum(loaded, shown**2)))
-
-
-def _covariance(made: Precoder, constellation: Constellation) -> Array | None:
-    """The streams' covariance, found anew: the caller may have changed a kernel's filters."""
-    if made.feedback is None:
-        return None
-    order = jnp.arange(len(made.gain)) if made.order is None else made.order
+        return replace(made, order=None).with_info(covariance=None)
+    place = jnp.argsort(jnp.arange(len(made.gain)) if made.order is None else made.order)
+    order = jnp.argsort(place)
     feedback = split(made.feedback)[order][:, order].map(lambda part: jnp.tril(part, -1))
-    place = jnp.argsort(order)
-    w = split(made.feedforward)[:, order]
-    if made.covariance is not None and made.covariance.ndim == 1:
-        return jnp.asarray(fold_power.stream_power(feedback, constellation))[place]
-    moments: Planar = fold_power.stream_covariance(feedback, w.H @ w, constellation)
-    return moments[place][:, place].join()
+    overlap = gram(split(made.feedforward)[:, order].H)
+    powers = jnp.diagonal(overlap.real)
+    crossing = jnp.tril(overlap.power() > _ORTHOGONAL**2 * powers * powers[:, None], -1)
+    covariance = select(  # as `thp.design` estimates it, so that both score alike
+        crossing.any(),
+        fold_power.stream_covariance(feedback, overlap, constellation),
+        split(jnp.diag(fold_power.stream_power(feedback, constellation))),
+    )
+    made = replace(made, feedback=feedback[place][:, place].join(), order=order)
+    return made.with_info(covariance=covariance[place][:, place].join())
 
 
 @pytree
@@ -112,17 +73,34 @@ class _Own(Precoding):
     takes_symbols: bool = static()
     combines: bool = static()
     """Whether it gives combiners, and so gets all of each user's antennas."""
+    solver: Solver = static()
+    sets_power: bool = static()
+    """Whether its signal is sent at the scale at which it comes."""
 
     @property
-    def in_span(self) -> bool:
-        return False
+    def reports(self) -> Mapping[str, float]:
+        names = ["cooperating"] * self.combines + ["excess_power"] * self.sets_power
+        return dict.fromkeys(names, 0.0)
 
     def with_setting(self, name: str, value: Any) -> Self:
         return replace(self, code=self.code.with_number(name, value))
 
-    def _result(self, csi: Csi, symbols: Array | None) -> Any:
-        use = partial(result, self.takes_symbols, csi.constellation)
-        return self.code.call(use, csi.h.join(), jnp.asarray(csi.noise_variance, float), symbols)
+    def _call(self, csi: Csi, symbols: Array | None) -> tuple[Any, OwnReceive | None]:
+        """What the code returns, and its own `receive` if it has one."""
+        inputs = csi.h.join(), jnp.asarray(csi.noise_variance, float)
+        use = partial(results.result, self.takes_symbols, csi.constellation)
+        result = self.code.call(use, *inputs, symbols)
+        if result.linear_part is None:
+            return result.made, None
+        both = None
+        if symbols is not None and self.takes_symbols:
+            others = csi.constellation.draw(random.fold_in(csi.key, 2), symbols.shape)
+            both = jnp.stack([symbols, csi.constellation.modulate(others)], axis=1)
+        receive = OwnReceive(self.code, *inputs, both)
+        return replace(result.made, combiner=result.linear_part), receive
+
+    def _samples(self, receiver: Receiver, csi: Csi, w: Planar) -> dict[str, Sample]:
+        return {"cooperating": Sample(users_cooperate(receiver, csi, w))} if self.combines else {}
 
 
 @pytree
@@ -130,33 +108,50 @@ class OwnFilters(_Own):
     """Code that gives a matrix or a `Precoder`."""
 
     normalize: linear.Normalization = static()
-    from_kernels: bool = static()
-    """Whether the design comes from our kernels, and so states its own condition number."""
-    may_idle: bool = static()
-    """Whether it says which streams get power."""
 
-    @property
-    def reports(self) -> Mapping[str, float]:
-        return COUNTS_STREAMS if self.may_idle else {}
-
-    def design(self, csi: Csi) -> Precoder:
-        made = self._result(csi, None)
+    def design_for_users(self, csi: Csi) -> Design:
+        csi, first_antennas = (csi, None) if self.combines else csi.first_antennas()
+        made, own_receive = self._call(csi, None)
+        served = finite = _is_finite(made)
         if isinstance(made, Precoder):
-            made = _finite(made)
-            made = replace(made, gain=made.gain * made.served, nulling=False, orthogonal=False)
-            made = replace(made, covariance=_covariance(made, csi.constellation))
+            served &= jnp.all(jnp.asarray(made.served, bool))
+            precoder = _as_encoded(_zero_unless(served, made), csi.constellation)
         else:
-            made = linear.from_matrix(csi.h.join(), jnp.asarray(made, complex), self.normalize)
-        if self.from_kernels:
-            return made
-        return replace(made, condition=_condition(csi, split(made.feedforward), made.combiner))
+            precoder = linear.from_matrix(csi.h.join(), jnp.asarray(made, complex), self.normalize)
+        w = split(precoder.feedforward)
+        receiver = Receiver(precoder.gain, precoder.combiner, own=own_receive)
+        if precoder.info.condition is None or self.solver.may_truncate or self.solver.feels_gains:
+            known = conditioning(self.solver, receiver.combine(csi.h), w, csi.noise_variance)
+        else:  # the arithmetic is that of jthp's kernels
+            found_dependent = finite & jnp.any(made.gain == 0)
+            known = Conditioning(precoder.info.condition, explains_outage=found_dependent)
+        precoder = replace(
+            precoder,
+            served=served,
+            powered=(abs(w.real) + abs(w.imag)).sum(0) > 0,
+            combiner=precoder.combiner if self.combines else first_antennas,
+        )
+        return Design(precoder, self._samples(receiver, csi, w), known, own_receive)
 
-    def serve(self, csi: Csi) -> Design:
-        return Design(self.design(csi)) if self.combines else super().serve(csi)
 
-    def send(self, csi: Csi, symbols: Array, memory: Any = None) -> tuple[Signal, Any]:
-        signal, memory = super().send(csi, symbols, memory)
-        return replace(signal, own_arithmetic=not self.from_kernels), memory
+def _aimed_at(estimates: Planar, symbols: Planar, receiver: Receiver) -> tuple[Planar, Array]:
+    """The points at which noiseless `estimates` aim, and the signal power that each stream has.
+
+    Behind a modulo operation, those are the nearest repetitions of the symbols. Any value is near
+    one of them, so a stream that is hardly nearer than noise would be has no signal.
+    """
+    if (period := receiver.period) is None:
+        return symbols, symbols.power().mean(1)
+    estimates = lax.stop_gradient(estimates)
+    points = symbols + ((estimates - symbols) / period).map(jnp.round) * period
+    on_grid = (estimates - points).power().mean(1) < _ON_GRID * period**2 / 6
+    streams, length = points.shape
+    innovations = jnp.diagonal(gram_schmidt(points)[0].real) ** 2 / (length - np.arange(streams))
+    # An even share suits any order of encoding. The shares in this order keep to the capacity.
+    used = receiver.gain != 0
+    even = jnp.full(streams, modulo_symbol_power(innovations, used))
+    in_order = innovations * modulo_symbol_power(reciprocal(innovations), used)
+    return points, on_grid * jnp.stack([even, in_order])
 
 
 @pytree
@@ -168,71 +163,39 @@ class OwnSymbolLevel(_Own):
         return False
 
     def _signal(self, csi: Csi, symbols: Array) -> Signal:
-        (streams, length) = symbols.shape
-        symbols = csi.filled_up(symbols)
-        csi, combiner = (csi, None) if self.combines else csi.first_antennas()
-        made = _finite(self._result(csi, symbols))
-        x = split(jnp.asarray(made.x, complex))
+        streams, length = symbols.shape
+        csi, first_antennas = (csi, None) if self.combines else csi.first_antennas()
+        symbols = filled_up(csi, symbols)
+        shift = jnp.int32(0)
+        if length < symbols.shape[1]:  # so that the code cannot tell which symbols are scored
+            shift = (random.uniform(random.fold_in(csi.key, 1)) * symbols.shape[1]).astype(int)
+        made, own_receive = self._call(csi, jnp.roll(symbols, shift, axis=1))
+        served = _is_finite(made)
+        made = _zero_unless(served, made)
+        x = split(jnp.roll(jnp.asarray(made.x, complex), -shift, axis=1))
+
         s = split(symbols)
-        seen = _seen(csi.h, made.combiner) @ x
+        receiver = Receiver(jnp.ones(streams), made.combiner, made.period, own_receive)
+        h = receiver.combine(csi.h)
+        seen = h @ x
         fitted = ((seen * s.conj()).sum(1) / s.power().sum(1)).join()
         gain = jnp.broadcast_to(fitted if made.gain is None else made.gain, streams)
-        precoder = Precoder(x.join(), gain, covariance=jnp.full(s.shape[1], 1 / s.shape[1]))
-        target = s
-        if made.period is not None:
-            offsets = (split(precoder.receive(seen.join())) - s) / made.period
-            target = s + offsets.map(jnp.round) * made.period
-        if self.takes_symbols:
-            scale = reciprocal(norm(x[:, :length])[0, 0]) * np.sqrt(length)
-            precoder = replace(
-                precoder, feedforward=(x * scale).join(), gain=gain * scale, scale=scale
-            )
-        precoder = replace(
-            precoder,
-            combiner=made.combiner if self.combines else combiner,
-            condition=_condition(csi, x @ target.H, made.combiner),
+        receiver = replace(receiver, gain=gain)
+        points, symbol_power = _aimed_at(Receiver(gain).linear(seen), s, receiver)
+        signal = Signal(
+            Ensemble.of_block(x, points, symbol_power),
+            None,
+            length,
+            receiver if self.combines else replace(receiver, combiner=first_antennas),
+            conditioning(self.solver, h, x @ points.H, csi.noise_variance),
+            served,
+            powered=gain != 0,
+            samples=self._samples(receiver, csi, x),
         )
-        return Signal(precoder, None, target, {}, length, made.period is not None, True)
-
-    def send(self, csi: Csi, symbols: Array, memory: Any = None) -> tuple[Signal, Any]:
-        return as_one_block(csi, csi.each(self._signal, symbols)), memory
-
-
-@pytree
-class PresentUsersOnly(Wrapper):
-    """Shows own code only the users who are there, so that `len(h)` counts them.
-
-    That takes a branch for each number of users. A CPU goes draw by draw, and so runs only one.
-    """
-
-    inner: Precoding
-    counts: tuple[int, ...] = static()
-
-    def _among(self, users: int, csi: Csi, symbols: Array) -> Signal:
-        rows = csi.h.shape[0] // len(csi.streams) * users
-        streams = csi.streams[:users]
-        parts = {"h": csi.h[:rows], "amplitude": csi.amplitude[:rows], "streams": streams}
-        csi = replace(csi, **parts, factors=None, present=None, places=None)  # type: ignore[arg-type]
-        return self.inner.send(csi, symbols[: sum(streams)])[0]
-
-    def _switched(self, csi: Csi, symbols: Array) -> Signal:
-        assert csi.present is not None
-        full = jax.eval_shape(partial(self._among, len(csi.streams)), csi, symbols)
-
-        def branch(users: int) -> Signal:
-            def padded(part: Array, like: Any) -> Array:
-                widths = [(0, n - k) for k, n in zip(jnp.shape(part), like.shape, strict=True)]
-                return jnp.pad(part, widths) if widths else jnp.asarray(part, like.dtype)
-
-            signal: Signal = jax.tree.map(padded, self._among(users, csi, symbols), full)
+        if not self.takes_symbols:
             return signal
+        level = reciprocal(norm(x)[0, 0]) * np.sqrt(x.shape[1])
+        return replace(signal.scaled(level), scale=level)
 
-        index = jnp.searchsorted(jnp.array(self.counts), csi.present.sum())
-        signal: Signal = lax.switch(index, [partial(branch, users) for users in self.counts])
-        return signal
-
-    def send(self, csi: Csi, symbols: Array, memory: Any = None) -> tuple[Signal, Any]:
-        switched = PresentUsersOnly._switched
-        several = len(self.counts) > 1 and jax.default_backend() == "cpu"
-        inputs = self, replace(csi, factors=None), symbols
-        return (one_by_one(switched) if several else switched)(*inputs), memory
+    def precode(self, csi: Csi, symbols: Array, memory: Any = None) -> tuple[Signal, Any]:
+        return as_one_block(csi, csi.each(self._signal, symbols)), memory

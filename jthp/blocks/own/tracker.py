@@ -74,7 +74,7 @@ class OwnTracker(Tracking):
 
 
 def _track(code: OwnCode, h: Array, symbols: Array, noise: Array) -> tuple[Array, Array]:
-    """The last and the mean estimate while it follows a channel `h` that turns slowly."""
+    """Run the tracker on a slowly rotating channel `h`. Returns its last and its mean estimate."""
     tracker = OwnTracker(code)
     ageing = Ageing.stationary(np.array([0.99]))
     each = jnp.ones(len(h))

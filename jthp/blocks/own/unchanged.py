@@ -22,7 +22,7 @@ _MOST_CALLS = 64
 
 
 def _constants(traced: Any) -> Iterator[Any]:
-    """All the values in a jaxpr, of which its printed form leaves the long ones out."""
+    """Every constant in a jaxpr, including the long ones that its printed form leaves out."""
     yield from getattr(traced, "consts", ())
     names = [*getattr(traced, "jaxpr", traced).outvars]
     for equation in traced.eqns:
@@ -36,7 +36,7 @@ def _constants(traced: Any) -> Iterator[Any]:
 
 
 def _digest(traced: Any, results: Any) -> Hashable:
-    """A value that is equal only for equal computations, and never for one with a callback."""
+    """A hash of a traced computation. That of one with a callback equals no other."""
     text = f"{traced}{jax.tree.structure(results)}"
     if "callback" in text:
         return object()
@@ -63,7 +63,7 @@ _LOCK = threading.Lock()
 
 
 def token_of(code: Any) -> uuid.UUID:
-    """The token that this very object had in the last run if it is unchanged, or else a new one."""
+    """An ID for `code`: that of the last run if the same object is unchanged, or else a new one."""
     history = _HISTORIES.get(id(code), _History(code))
     checks = list(history.calls.values())
     if len(checks) > _MOST_CALLS or not all(check() for check in checks):

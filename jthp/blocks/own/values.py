@@ -1,4 +1,4 @@
-"""Between the values of own code's parameters and the TOML values that a scenario holds."""
+"""Converts the parameters of the caller's code to and from a scenario's TOML values."""
 
 import inspect
 from collections.abc import Mapping
@@ -15,7 +15,10 @@ def _is_array(value: Any) -> bool:
 
 
 def is_number(value: Any) -> bool:
-    """Whether it is a real or complex number, an array, or a pytree of those. An int is a size."""
+    """Whether `value` is a real or complex number, an array of them, or a pytree of those.
+
+    An int does not count, because it is taken for a size.
+    """
     leaves = jax.tree.leaves(value)
     return bool(leaves) and all(
         _is_array(leaf) and jax.dtypes.issubdtype(jax.dtypes.result_type(leaf), np.inexact)

@@ -89,7 +89,7 @@ def _wmmse(scheme: settings.Wmmse, key: keys.Key, setup: PrecoderSetup) -> Preco
 @_block.register
 def _rzf(scheme: settings.Rzf, key: keys.Key, setup: PrecoderSetup) -> Precoding:
     setup.note_spare_antennas(key)
-    return designs.ZeroForcing(scheme.normalize, _regularization(scheme, key, setup), scheme.robust)
+    return designs.Rzf(scheme.normalize, _regularization(scheme, key, setup), scheme.robust)
 
 
 @_block.register
@@ -146,7 +146,7 @@ def _hybrid_thp(scheme: settings.HybridThp, key: keys.Key, setup: PrecoderSetup)
 
 @_block.register
 def _pgp_rzf(scheme: settings.PgpRzf, key: keys.Key, setup: PrecoderSetup) -> Precoding:
-    inner = designs.ZeroForcing("total", _regularization(scheme, key, setup), scheme.robust)
+    inner = designs.Rzf("total", _regularization(scheme, key, setup), scheme.robust)
     return designs.Hybrid(inner, _beams(scheme, key[-1], setup))
 
 

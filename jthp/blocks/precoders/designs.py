@@ -10,15 +10,15 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jthp.blocks.precoders.interface import (
-    COUNTS_STREAMS,
-    Csi,
+from jthp.blocks.channels.csi import Csi
+from jthp.blocks.precoders.interface import Precoding, Wrapper
+from jthp.blocks.precoders.signal import (
     Design,
-    Precoding,
     Signal,
-    Wrapper,
     as_one_block,
-    precoded,
+    filled_up,
+    filtered,
+    modulo_symbol_power,
 )
 from jthp.runner.plan import Sample
 from jthp_kernels.planar import norm, reciprocal, split
@@ -50,16 +50,25 @@ class MatchedFilter(Precoding):
 @pytree
 class ZeroForcing(Precoding):
     normalize: linear.Normalization = static()
-    regularization: ArrayLike | None = None
-    robust: bool = static(default=False)
 
     def design(self, csi: Csi) -> Precoder:
-        if self.regularization is not None:
-            loading = csi.loading(self.regularization, self.robust)
-            return linear.rzf(csi.h.join(), loading, self.normalize)
         if csi.factors is not None:
             return linear.zf_from_factors(csi.factors, self.normalize)
         return linear.zf(csi.h.join(), self.normalize)
+
+
+@pytree
+class Rzf(Precoding):
+    normalize: linear.Normalization = static()
+    regularization: ArrayLike | None
+    """The multiple of the MMSE loading, or None for none, which is zero forcing."""
+    robust: bool = static()
+
+    def design(self, csi: Csi) -> Precoder:
+        if self.regularization is None:
+            return ZeroForcing(self.normalize).design(csi)
+        loading = csi.loading(self.regularization, self.robust)
+        return linear.rzf(csi.h.join(), loading, self.normalize)
 
 
 @pytree
@@ -67,17 +76,17 @@ class Wmmse(Precoding):
     iterations: int = static()
     robust: bool = static()
 
-    @property
-    def reports(self) -> Mapping[str, float]:
-        return COUNTS_STREAMS
-
     def design(self, csi: Csi) -> Precoder:
-        return wmmse.design(csi.h.join(), csi.disturbance(self.robust), self.iterations)
+        """Design WMMSE, and give the rest what little power its abandoned streams still had."""
+        precoder = wmmse.design(csi.h.join(), csi.disturbance(self.robust), self.iterations)
+        w = split(precoder.feedforward)
+        scales = precoder.powered * reciprocal(norm(w * precoder.powered))[0]
+        return replace(precoder, feedforward=(w * scales).join(), gain=precoder.gain * scales)
 
 
 @pytree
 class BlockDiagonal(Precoding):
-    def serve(self, csi: Csi) -> Design:
+    def design_for_users(self, csi: Csi) -> Design:
         return Design(block_diagonal.design(csi.by_user, csi.streams))
 
 
@@ -87,16 +96,9 @@ class WaterFilled(Wrapper):
 
     inner: Precoding
 
-    @property
-    def in_span(self) -> bool:
-        return self.inner.in_span
-
-    @property
-    def reports(self) -> Mapping[str, float]:
-        return COUNTS_STREAMS
-
-    def serve(self, csi: Csi) -> Design:
-        return Design(allocation.water_filled(self.inner.serve(csi).precoder, csi.noise_variance))
+    def design_for_users(self, csi: Csi) -> Design:
+        precoder = self.inner.design_for_users(csi).precoder
+        return Design(allocation.water_filled(precoder, csi.noise_variance))
 
 
 @pytree
@@ -107,10 +109,6 @@ class Thp(Precoding):
     regularization: ArrayLike | None = None
     robust: bool = static(default=False)
     water_fills: bool = static(default=False)
-
-    @property
-    def reports(self) -> Mapping[str, float]:
-        return COUNTS_STREAMS if self.water_fills else {}
 
     def design(self, csi: Csi) -> Precoder:
         settings = (csi.constellation, self.structure, self.power)
@@ -135,21 +133,22 @@ class VectorPerturbation(Precoding):
         return False
 
     def _signal(self, csi: Csi, symbols: Array) -> Signal:
-        (csi, combiner) = csi.first_antennas()
-        length = symbols.shape[1]
+        csi, combiner = csi.first_antennas()
         multiple = self.regularization
         precoder, v = vector_perturbation.precode(
             csi.h.join(),
-            csi.filled_up(symbols),
+            filled_up(csi, symbols),
             csi.constellation,
             self.width,
             loading=None if multiple is None else csi.loading(multiple, self.robust),
             order=self.order,
         )
-        precoder = replace(precoder, combiner=combiner)
-        return Signal(precoder, split(v)[:, :length], precoder.target, {}, length, folded=True)
+        design = Design(replace(precoder, combiner=combiner))
+        signal = Signal.of_filters(design, symbols, v[:, : symbols.shape[1]])
+        power = modulo_symbol_power(split(v).power().mean(1), precoder.gain != 0)
+        return replace(signal, ensemble=replace(signal.ensemble, symbol_power=power))
 
-    def send(self, csi: Csi, symbols: Array, memory: Any = None) -> tuple[Signal, Any]:
+    def precode(self, csi: Csi, symbols: Array, memory: Any = None) -> tuple[Signal, Any]:
         return as_one_block(csi, csi.each(self._signal, symbols)), memory
 
 
@@ -182,22 +181,21 @@ class Coordinated(Wrapper):
     decentralized: bool = static()
 
     @property
-    def in_span(self) -> bool:
-        return self.inner.in_span
-
-    @property
     def reports(self) -> Mapping[str, float]:
         return {"iterations": 0.0, "converged": 1.0}
 
-    def serve(self, csi: Csi) -> Design:
+    def design_for_users(self, csi: Csi) -> Design:
         h = csi.by_user
+        tolerance = self.tolerance
+        if self.decentralized:  # its residual grows with the columns of `h`, fewer in a span
+            tolerance = tolerance * jnp.sqrt(h.shape[-1] / jnp.asarray(csi.antennas))
         combiner, iterations, converged = coordinated.coordinate(
             csi.key,
             h,
             csi.streams,
             self.update,
             decentralized=self.decentralized,
-            tolerance=self.tolerance,
+            tolerance=tolerance,
             max_iterations=self.max_iterations,
         )
         precoder = coordinated.design(
@@ -213,18 +211,18 @@ class SharedDesign(Wrapper):
     inner: Precoding
     share: int = static()
 
-    def send(self, csi: Csi, symbols: Array, memory: Any = None) -> tuple[Signal, Any]:
+    def precode(self, csi: Csi, symbols: Array, memory: Any = None) -> tuple[Signal, Any]:
         used = csi.h.shape[0]
         first = np.arange(0, used, self.share)
         middle = (first + np.minimum(first + self.share, used)) // 2
         h, factors = jax.tree.map(lambda part: part[middle], (csi.h, csi.factors))
-        designs = replace(csi, h=h, factors=factors).each(self.inner.serve)
+        designs = replace(csi, h=h, factors=factors).each(self.inner.design_for_users)
         designs = jax.tree.map(lambda part: part[np.arange(used) // self.share], designs)
 
         def with_own_gain(csi: Csi, design: Design) -> Design:
             precoder = design.precoder
             h = csi.h if precoder.combiner is None else split(precoder.combiner) @ csi.h
             gain = (h * split(precoder.feedforward).T).sum(1).join()
-            return design._replace(precoder=replace(precoder, gain=gain, nulling=False))
+            return design._replace(precoder=replace(precoder, gain=gain))
 
-        return precoded(csi, csi.each(with_own_gain, designs), symbols), memory
+        return filtered(csi, csi.each(with_own_gain, designs), symbols), memory

@@ -8,7 +8,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jthp.blocks.precoders.interface import Csi, Design, OrderRecursion, Precoding, Signal, precoded
+from jthp.blocks.channels.csi import Csi
+from jthp.blocks.precoders.interface import Precoding
+from jthp.blocks.precoders.signal import Design, Signal, filtered
 from jthp_kernels.ofdm import Numerology
 from jthp_kernels.planar import Planar, reciprocal, split
 from jthp_kernels.precoders import Precoder, linear
@@ -45,16 +47,8 @@ class Recursive(Precoding):
     exact_start: bool = static()
 
     @property
-    def in_span(self) -> bool:
-        return self.lags is None and self.restart == 1
-
-    @property
     def shareable(self) -> bool:
-        return self.in_span
-
-    @property
-    def order_recursion(self) -> OrderRecursion | None:
-        return None if self.exact_start else OrderRecursion(self.schedule, self.restart)
+        return self.lags is None and self.restart == 1
 
     @property
     def schedule(self) -> Array:
@@ -102,7 +96,7 @@ class Recursive(Precoding):
         current: Planar = lax.cond(due, lambda: self._start(csi), lambda: memory)
         return current
 
-    def send(self, csi: Csi, symbols: Array, memory: Any = None) -> tuple[Signal, Any]:
+    def precode(self, csi: Csi, symbols: Array, memory: Any = None) -> tuple[Signal, Any]:
         reduced, combiner = csi.first_antennas()
         u = self._current(reduced, memory)
         band = csi.band
@@ -111,10 +105,10 @@ class Recursive(Precoding):
         design = reduced.each(
             lambda *own: Design(replace(_from_matrix(*own), combiner=combiner)), w
         )
-        signal = precoded(csi, design, symbols)
+        signal = filtered(csi, design, symbols)
         if band and self.lags and band.sends_samples:  # one IFFT per user, and then the filter
             scaled = split(symbols[..., 0]).T * reciprocal(reduced.amplitude)[:, None]
-            samples = band.grid.modulate(scaled * signal.precoder.scale)  # type: ignore[operator]
+            samples = band.grid.modulate(scaled * signal.scale)  # type: ignore[operator]
             signal = replace(signal, waveform=band.grid.circular_filter(u, self.lags, samples))
         return signal, memory
 

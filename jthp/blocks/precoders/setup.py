@@ -1,10 +1,11 @@
-"""What a kind tells the precoders that it has built."""
+"""What a kind tells its precoders while they are built."""
 
 from dataclasses import dataclass, replace
 
+from jthp.blocks.channels.csi import Band
 from jthp.blocks.channels.setup import ChannelSetup
 from jthp.blocks.precoders.designs import SharedDesign
-from jthp.blocks.precoders.interface import Band, Precoding
+from jthp.blocks.precoders.interface import Precoding
 from jthp.errors import InputError
 from jthp.scenario import keys
 

@@ -1,9 +1,15 @@
 """A channel code in front of the modulation: one codeword for each stream of a block."""
 
+import math
+from typing import NamedTuple
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jthp.blocks.path import Reception
+from jthp.blocks.scoring import score
+from jthp.blocks.scoring.rounding import RoundingBound
 from jthp.errors import InputError
 from jthp.runner.plan import Metric, Sample
 from jthp.scenario import downlink as settings
@@ -16,6 +22,22 @@ METRICS = {
     "coded_ber": Metric("Bit error rate after decoding", "rate"),
     "throughput": Metric("Throughput (bit per channel use)", tabled=True, plotted=True),
 }
+
+
+class SoftBits(NamedTuple):
+    """What the decoders get."""
+
+    llrs: Array
+    """The bits' log-likelihood ratios, `[streams, symbols, bits]`."""
+    served: Array
+    active: Array
+    bound: RoundingBound
+
+    def across_band(self) -> "SoftBits":
+        """Join the subcarriers, which are along a first axis, into one codeword for each stream."""
+        bound = RoundingBound(self.bound.share.max(0), self.bound.outage.any())
+        llrs = self.llrs[:, :, 0].swapaxes(0, 1)
+        return SoftBits(llrs, self.served.all(), self.active.any(0), bound)
 
 
 @pytree
@@ -51,10 +73,15 @@ class Coding:
         indices = np.argsort(self.constellation.labels @ weights).astype(np.int32)
         return message, jnp.asarray(indices)[labels]
 
-    def samples(
-        self, message: Array, llrs: Array, served: Array, active: Array
-    ) -> dict[str, Sample]:
-        """Each stream's `METRICS` from `llrs[streams, length, bits]`. In outage, users guess."""
+    def demap(self, reception: Reception, streams: score.Streams, bound: RoundingBound) -> SoftBits:
+        power = score.error_power(reception, streams.served)[:, None]
+        bits = self.constellation.bit_llrs(reception.equalized, power, reception.receiver.period)
+        llrs = jnp.where(streams.active[:, None, None], jnp.stack(bits, -1), 0)
+        return SoftBits(llrs, streams.served, streams.active, bound)
+
+    def decode(self, soft: SoftBits, message: Array) -> dict[str, Sample]:
+        """Each stream's `METRICS`. In an outage, users guess."""
+        llrs, served, active, bound = soft
         k = self.code.k
         length = llrs.shape[1]
         llrs = llrs.reshape(len(message), -1)
@@ -63,8 +90,9 @@ class Coding:
             jnp.where((served & active)[:, None], llrs, -10), self.iterations
         )
         wrong = jnp.where(served, (decoded != message).sum(1), k / 2)
+        steepness = math.sqrt(self.code.n)  # coded error rates fall about so many times as fast
         return {
-            "bler": Sample(active * (wrong > 0), active),
-            "coded_ber": Sample(active * wrong, active * k),
+            "bler": bound.on_errors(Sample(active * (wrong > 0), active), steepness),
+            "coded_ber": bound.on_errors(Sample(active * wrong, active * k), steepness),
             "throughput": Sample(active * (wrong == 0) * (k / length), active),
         }

@@ -14,10 +14,10 @@ METRICS = {
 _SINRS = {"sinr_cdf": 10 ** (AXES["sinr_db"] / 10), "rate_cdf": 2 ** AXES["rate"] - 1}
 
 
-def samples(sinr: Array, active: Array) -> dict[str, Sample]:
-    """How many of the active streams are at or below each point of the grids."""
-    sinr = jnp.where(active, sinr, jnp.inf)[:, None]
+def samples(sinr: Array, present: Array) -> dict[str, Sample]:
+    """How many of the streams that are `present` are at or below each point of the grids."""
+    sinr = jnp.where(present, sinr, jnp.inf)[:, None]
     return {
-        name: Sample((sinr <= grid.astype(sinr.dtype)).sum(0, sinr.dtype), active.sum())
+        name: Sample((sinr <= grid.astype(sinr.dtype)).sum(0, sinr.dtype), present.sum())
         for name, grid in _SINRS.items()
     }

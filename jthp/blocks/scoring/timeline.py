@@ -44,7 +44,7 @@ def with_means(axis: str, metrics: Mapping[str, Metric]) -> dict[str, Metric]:
 
 
 def means(samples: Mapping[str, Sample], mask: ArrayLike) -> dict[str, Sample]:
-    """The `mean_` samples of samples whose first axis is time."""
+    """Sum each sample over the times in `mask`, along its first axis, as `mean_NAME`."""
 
     def total(values: ArrayLike, like: ArrayLike) -> ArrayLike:
         weights = jnp.reshape(mask, (-1, *[1] * (jnp.ndim(like) - 1)))
@@ -57,5 +57,5 @@ def means(samples: Mapping[str, Sample], mask: ArrayLike) -> dict[str, Sample]:
 
 
 def curve_means(curves: Mapping[str, np.ndarray], mask: np.ndarray) -> dict[str, np.ndarray]:
-    """The `mean_` curves of closed forms `[noise levels, time]`."""
+    """Average each closed form `[noise levels, time]` over the times in `mask`, as `mean_NAME`."""
     return {f"mean_{name}": curve[:, mask].mean(1) for name, curve in curves.items()}

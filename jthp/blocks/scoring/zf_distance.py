@@ -1,22 +1,30 @@
 """Liu et al.'s measures of a wideband precoder: its distance from ZF, and its stability."""
 
 from collections.abc import Mapping
-from functools import cached_property
+from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jthp.blocks.channels.csi import Csi, Snapshot
 from jthp.blocks.channels.setup import ChannelSetup
-from jthp.blocks.precoders.interface import Csi, Precoding, Signal
+from jthp.blocks.downlink import Precoded
+from jthp.blocks.precoders.designs import SharedDesign, Thp, WaterFilled, Wmmse
+from jthp.blocks.precoders.interface import Precoding
+from jthp.blocks.precoders.recursive import Recursive
+from jthp.blocks.precoders.selection import Selected
+from jthp.blocks.precoders.signal import Signal
 from jthp.blocks.scoring import rounding, timeline
+from jthp.blocks.shortcuts import Shortcut
 from jthp.runner.plan import SHARED, Metric, Sample, Samples
 from jthp.scenario.ofdm import Ofdm
 from jthp.theory import ofdm as theory
-from jthp_kernels import triangular
+from jthp_kernels import elimination
 from jthp_kernels.planar import Planar, reciprocal, split
 from jthp_kernels.precoders.linear import pseudo_inverse
+from jthp_kernels.precoders.precoder import divided
 from jthp_kernels.precoders.regularized import regularized_factors
 from jthp_kernels.spectrum import dominant
 
@@ -42,48 +50,57 @@ def _inverse(h: Planar) -> Planar:
 
 def _matrix(signal: Signal) -> Planar:
     """A linear precoder's matrix before scaling; else that from intended points to antennas."""
-    precoder = signal.precoder
-    w = split(precoder.feedforward)
-    if precoder.feedback is None and precoder.scale is not None:
-        return w * reciprocal(precoder.scale)
-    if precoder.feedback is not None:
-        order = jnp.arange(w.shape[1]) if precoder.order is None else precoder.order
-        w = w[:, order] @ triangular.inverse(signal.target[order][:, order])
-        w = w[:, jnp.argsort(order)]
-    size = reciprocal(abs(precoder.gain))
-    return w * (split(precoder.gain).conj() * size) * size
+    columns = signal.ensemble.w.T
+    if signal.receiver.period is not None:
+        columns = elimination.solve(signal.ensemble.target.T, columns)
+    elif signal.scale is not None:
+        return columns.T * reciprocal(signal.scale)
+    return divided(columns, signal.receiver.gain).T
+
+
+def _recursion(scheme: Precoding) -> Recursive | None:
+    inner = scheme.inner if isinstance(scheme, SharedDesign) else scheme
+    return inner if isinstance(inner, Recursive) else None
+
+
+def _drops_streams(scheme: Precoding) -> bool:
+    """Whether it leaves streams without power by design, and so does not aim at ZF."""
+    if isinstance(scheme, SharedDesign):
+        return _drops_streams(scheme.inner)
+    fills = isinstance(scheme, Thp) and scheme.water_fills
+    return fills or isinstance(scheme, Selected | WaterFilled | Wmmse)
 
 
 class Reference:
-    """Zero forcing for a block's true `h[used, rows, antennas]`, made once for all schemes."""
+    """Zero forcing for a block's true channel, made once for all the schemes that share it."""
 
-    def __init__(self, csi: Csi, h: Planar, exact: bool) -> None:
-        self._csi = csi
-        self._h = h
-        self._exact = exact
+    def __init__(self) -> None:
+        self._inverses: dict[int, Planar] = {}
 
-    @cached_property
-    def _shared(self) -> Planar:
-        factors = self._csi.factors
-        if self._exact and factors is not None:
-            return jax.vmap(pseudo_inverse)(factors)
-        return jax.vmap(_inverse)(self._h)
+    def _shared(self, snapshot: Snapshot) -> Planar:
+        if id(snapshot.h) not in self._inverses:
+            if snapshot.exact and snapshot.csi.factors is not None:
+                inverse = jax.vmap(pseudo_inverse)(snapshot.csi.factors)
+            else:
+                inverse = jax.vmap(_inverse)(snapshot.h)
+            self._inverses[id(snapshot.h)] = inverse
+        return self._inverses[id(snapshot.h)]
 
-    def of(self, signal: Signal) -> dict[str, Sample]:
+    def distance(self, scheme: Precoding, precoded: Precoded) -> dict[str, Sample]:
         """The metrics `mse` and `residual` of a matrix that could separate all streams."""
-        precoder = signal.precoder
-        h = self._h
-        used, streams = precoder.gain.shape
-        if signal.v is None or precoder.powered is not None or streams > h.shape[-1]:
+        signal = precoded.signal
+        used, streams = signal.receiver.gain.shape
+        if signal.v is None or _drops_streams(scheme) or streams > precoded.snapshot.h.shape[-1]:
             return {}
         counts = {"mse": float(used), "residual": float(used * streams)}
-        if self._exact and precoder.nulling:
+        if Shortcut.NULLING in precoded.shortcuts:
             return {name: Sample(jnp.zeros(()), count) for name, count in counts.items()}
-        if precoder.combiner is not None:
-            h = split(precoder.combiner) @ h
-        inverse = self._shared if precoder.combiner is None else jax.vmap(_inverse)(h)
+        h = signal.receiver.combine(precoded.snapshot.h)
+        combines = signal.receiver.combiner is not None
+        inverse = jax.vmap(_inverse)(h) if combines else self._shared(precoded.snapshot)
+        signal = replace(signal, waveform=None)
         w = jax.vmap(_matrix)(signal)
-        amplitude = self._csi.first_antennas()[0].amplitude
+        amplitude = precoded.snapshot.csi.first_antennas()[0].amplitude
         error = jax.vmap(rounding.relative_error)(signal)[0][:, None] + 4 * jnp.finfo(float).eps
         parts = {
             "mse": (((inverse - w) * amplitude).power().sum(1), (w * amplitude).power().sum(1)),
@@ -92,8 +109,8 @@ class Reference:
         samples = {}
         for name, (distance, size) in parts.items():
             floor = error**2 * size
-            doubt = lax.stop_gradient(floor + 2 * jnp.sqrt(floor * distance)).sum()
-            samples[name] = Sample(jnp.minimum(distance.sum(), _CEILING), counts[name], doubt)
+            bound = lax.stop_gradient(floor + 2 * jnp.sqrt(floor * distance)).sum()
+            samples[name] = Sample(jnp.minimum(distance.sum(), _CEILING), counts[name], bound)
         return samples
 
 
@@ -103,9 +120,12 @@ def stability(csi: Csi, schemes: Mapping[str, Precoding]) -> Samples:
     places = np.unique(np.linspace(0, csi.h.shape[0] - 1, _JUDGED_SUBCARRIERS).astype(int))
     h = lax.stop_gradient(csi.h[places] * reciprocal(csi.amplitude)[:, None])
     largest: Array = jax.vmap(dominant)(h @ h.H / csi.antennas)[0]
-    samples = {
-        label: {"diverged": Sample(s.diverges(largest).mean())} for label, s in schemes.items()
-    }
+
+    def diverged(scheme: Precoding) -> Array:
+        recursion = _recursion(scheme)
+        return jnp.zeros(()) if recursion is None else recursion.diverges(largest).mean()
+
+    samples = {label: {"diverged": Sample(diverged(scheme))} for label, scheme in schemes.items()}
     return samples | {SHARED: {"step_limit": Sample(2.0 * jnp.ones(()), largest.mean())}}
 
 
@@ -131,10 +151,10 @@ def closed_forms(
         return theory.sample_eigenvalues(users, strengths)
 
     for label, scheme in schemes.items():
-        if (recursion := scheme.order_recursion) and not channel.csi_error:
+        if isinstance(scheme, Recursive) and not (scheme.exact_start or channel.csi_error):
             values = source.context.once((source.size, id(source.group_covariances)), eigenvalues)
-            mse = theory.order_mse(values, np.asarray(recursion.steps), antennas).mean()
-            starts = number % (recursion.restart or len(window)) == 0
+            mse = theory.order_mse(values, np.asarray(scheme.schedule), antennas).mean()
+            starts = number % (scheme.restart or len(window)) == 0
             forms[label] = {"mse_order": np.where(starts, mse, np.nan)}
     levels = len(point.snr_axis[1])
     tiled = {

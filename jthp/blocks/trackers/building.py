@@ -20,7 +20,7 @@ from jthp.theory.tracking import Setting
 def build(
     scheme: settings.Tracker, key: keys.Key, source: ChannelSetup, setting: Setting
 ) -> Tracking:
-    """The block for the table at `key`."""
+    """Build the tracker from its settings, which are the scenario's table at `key`."""
     raise NotImplementedError
 
 
@@ -37,7 +37,7 @@ build.register(settings.Perfect, lambda *_: trackers.Perfect())
 
 
 def _published_best(setting: Setting, recursion: str) -> float:
-    """The paper's rule: the minimum of its steady-state error."""
+    """The forgetting factor or step size that minimises Chopra et al.'s steady-state error."""
     return theory.best(setting, recursion, partial(theory.published_steady, setting, recursion))
 
 

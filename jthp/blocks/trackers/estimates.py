@@ -1,4 +1,4 @@
-"""A tracker's estimate in a cell, with factors that follow each of its rank-one corrections."""
+"""A tracker's channel estimate, and its LQ factors, updated with each rank-one correction."""
 
 from dataclasses import replace
 from typing import Any, NamedTuple, Self
@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jthp.blocks.trackers.interface import Tracking
 from jthp.blocks.traffic.users import ActiveUsers, Change, Traffic, factorized
-from jthp.blocks.uplink import Reception, Uplink
+from jthp.blocks.uplink import Observation, Uplink
 from jthp.runner.plan import Adjustable, Sample
 from jthp_kernels import lq
 from jthp_kernels.channels import Ageing
@@ -25,14 +25,18 @@ class EstimateState(NamedTuple):
     state: Any
     """The tracker's state."""
     factors: lq.Factors | None
-    """The factors of the estimate with its gains, in the order of encoding, if they are carried."""
+    """The LQ factors of the estimate with the users' gains, in the order of encoding. None if they
+    are computed anew for each downlink."""
     in_step: Array
     """Whether the factors still match the estimate. They do not once an update was refused."""
 
 
 @jax.custom_jvp
 def _derived_from(parts: Parts, rows: Planar, users: Array) -> Parts:
-    """The carried `l` and `q`. A gradient goes through one factorisation, not each update."""
+    """Return the updated `l` and `q` as they are, but differentiate them as the factors of `rows`.
+
+    So a gradient goes through one factorisation, and not through each update.
+    """
     return parts
 
 
@@ -88,7 +92,7 @@ class TrackedEstimate(Adjustable):
         self,
         estimate: EstimateState,
         uplink: Uplink,
-        got: Reception,
+        got: Observation,
         ageing: Ageing,
         active: ActiveUsers,
     ) -> EstimateState:
@@ -107,7 +111,7 @@ class TrackedEstimate(Adjustable):
     def factors(
         self, estimate: EstimateState, rows: Planar, active: ActiveUsers, sane: Array
     ) -> tuple[lq.Factors, dict[str, Sample]]:
-        """The factors of `rows` for the downlink, and how well the carried ones have kept."""
+        """The LQ factors of `rows` for the downlink, and metrics of how well the updates held."""
         if estimate.factors is None:
             factors = factorized(rows, active.users)
             refreshed = jnp.array(True)
@@ -131,7 +135,7 @@ class TrackedEstimate(Adjustable):
         pause: Ageing | None,
         active: ActiveUsers,
     ) -> EstimateState:
-        """The state to take through a downlink, in which the channel ages by `pause`."""
+        """The state after a frame's downlink, during which the channel ages by `pause`."""
         state = estimate.state
         if pause is not None:
             state = self.tracker.wait(state, pause)

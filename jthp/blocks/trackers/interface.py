@@ -27,7 +27,7 @@ class Analysis(NamedTuple):
 
 
 class Tracking(Adjustable):
-    """A tracker as a block. Its state is its own affair."""
+    """The interface of a channel tracker. Each tracker chooses the form of its own state."""
 
     learns: ClassVar[bool] = True
 
@@ -51,11 +51,11 @@ class Tracking(Adjustable):
         return h
 
     def csi(self, state: Any, true: Planar) -> Planar:
-        """What the base station precodes for."""
+        """The channel knowledge that the precoder gets: by default, the estimate."""
         return self.estimate(state)
 
     def begin_frame(self, state: Any, prior: Prior, new: Array | None) -> Any:
-        """The state after a frame's pilots, of which a tracker takes those marked `new`."""
+        """The state after a frame's pilots. By default, only users marked `new` start from them."""
         return state if new is None else self.kernel.admit(state, prior, new)
 
     def wait(self, state: Any, ageing: Ageing) -> Any:
@@ -63,7 +63,7 @@ class Tracking(Adjustable):
         return state
 
     def shrinkage(self, ageing: Ageing) -> Array | None:
-        """The factor by which it scales each user's estimate when time passes, if it does."""
+        """The factor by which each user's estimate shrinks when time passes, or None."""
         return None
 
     def for_each_user(self, users: int, antennas: int) -> Self:
@@ -74,7 +74,7 @@ class Tracking(Adjustable):
         return each
 
     def loads(self, power: Array, kurtosis: float) -> Array:
-        """Each user's part in its load. The tracker diverges once the parts add up to 1."""
+        """Each user's term in the stability condition: the tracker diverges once they sum to 1."""
         return jnp.zeros_like(power)
 
 

@@ -1,1 +1,1 @@
-"""Users who come and go, and the factors that follow them."""
+"""Users who arrive and leave, and the updates of the channel's LQ factors when they do."""

@@ -9,8 +9,9 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jthp.blocks.channels.channel import Channel
-from jthp.blocks.downlink import Propagation
-from jthp.blocks.precoders.interface import Csi, Precoding
+from jthp.blocks.channels.csi import Csi, Snapshot
+from jthp.blocks.precoders.interface import Precoding
+from jthp.blocks.shortcuts import span
 from jthp.blocks.traffic.users import ActiveUsers, Change, Traffic, factorized
 from jthp.runner.plan import Adjustable
 from jthp.scenario import churn as settings
@@ -23,9 +24,9 @@ from jthp_kernels.rare import rarely
 
 class UpdateState(NamedTuple):
     factors: lq.Factors | None
-    """The factors of the estimates that it holds, or None if it takes new ones in each slot."""
+    """The LQ factors of the base station's estimates, or None if it estimates anew in each slot."""
     age: Array
-    """For each place, the slots since its estimate."""
+    """For each user's place, the number of slots since its channel was estimated."""
     operations: Array
     refreshed: Array
 
@@ -55,7 +56,7 @@ class Updater(Adjustable):
         return UpdateState(factors, jnp.zeros(len(active.order)), jnp.zeros(()), jnp.array(True))
 
     def _cost(self, change: Change, rows: Array, rx: int, antennas: int) -> Array:
-        """The operations that it takes to follow a change that ended with so many rows."""
+        """The operation count of updating the factors for `change`, which leaves `rows` rows."""
         leaving, left_at, coming, came_at = (rx * jnp.asarray(n, float) for n in change)
         staying = rows - coming
         arrival = operations.direct_arrival if self.direct else operations.iterative_arrival
@@ -71,7 +72,10 @@ class Updater(Adjustable):
         change: Change,
         slot: Array,
     ) -> UpdateState:
-        """Come into a slot whose newest estimate, in the order of encoding, is `estimate`."""
+        """Advance one slot: update the factors for `change`, or factorise `estimate` anew.
+
+        `estimate` is the slot's newest channel estimate, in the order of encoding.
+        """
         rx = estimate.shape[0] // traffic.places
         antennas = estimate.shape[1]
         rows = active.users * rx
@@ -94,21 +98,13 @@ class Updater(Adjustable):
             refresh,
         )
 
-    def view(
-        self, state: UpdateState, newest: Csi, h: Planar, channel: Channel
-    ) -> tuple[Csi, Propagation]:
-        """What this scheme designs from, and the true channel `h` in the same basis."""
+    def snapshot(self, state: UpdateState, newest: Csi, h: Planar, channel: Channel) -> Snapshot:
+        """The estimate that this scheme holds, beside the true channel `h`."""
         exact = channel.estimator is None and (state.factors is None or channel.still)
-        rows = h.shape[0]
-        in_span = self.precoder.in_span and h.shape[0] <= h.shape[1]
         if state.factors is None:
-            csi, h = newest.in_user_span(None if exact else h) if in_span else (newest, h)
-            return csi, Propagation(h, exact)
-        factors = state.factors.leading(rows)
+            return span.offered(Snapshot(newest, h, exact))
+        factors = state.factors.leading(h.shape[0])
         l, q = factors.parts
         condition = factors.condition * jnp.sqrt(1 + state.age.max())  # each update rounds again
-        if not in_span:
-            factors = replace(factors, known_condition=condition)
-            return replace(newest, h=l @ q, factors=factors), Propagation(h, exact)
-        csi = newest.as_factor(l, condition, factors.inverse)
-        return csi, Propagation(l if exact else h @ q.H, exact)
+        factors = replace(factors, known_condition=condition)
+        return span.offered(Snapshot(replace(newest, h=l @ q, factors=factors), h, exact), factors)

@@ -111,7 +111,7 @@ class Traffic:
         return ActiveUsers(order, staying + coming), Change(leaving, left_at, coming, came_at)
 
     def follow(self, factors: lq.Factors, change: Change, rows: Planar) -> tuple[lq.Factors, Array]:
-        """Carry the factors through a change. Also says whether every arrival was accepted.
+        """Update the LQ factors for departures and arrivals, and say if all arrivals were accepted.
 
         `rows` is the channel after the change, in the order of encoding.
         """
@@ -137,6 +137,6 @@ class Traffic:
 
 
 def factorized(rows: Planar, count: Array, complete: bool = False) -> lq.Factors:
-    """Factors of the first `count` rows, which updates can then follow."""
+    """The LQ factors of the first `count` rows, in the form that can be updated."""
     factors: lq.Factors = lq.factorize(rows.join(), count=count, complete=complete)[0]
     return factors

@@ -16,7 +16,7 @@ from matplotlib.lines import Line2D
 
 from jthp.errors import InputError
 from jthp.results.folder import Writer
-from jthp.results.layout import main_metric, plotted, stored_scenario, with_parts
+from jthp.results.layout import main_metric, plotted, stored_scenario, unfair_schemes, with_parts
 from jthp.results.plots import curves, legend, scales, style
 from jthp.results.plots.labels import Labels
 from jthp.results.plots.roles import arranged
@@ -49,11 +49,18 @@ class _Drawing:
         self._curves = [curve for _, own, _ in self.panels for curve in own]
         self._theories = [theory for *_, beside in self.panels for theory in beside]
         self._hollow = False
+        self._unfair = unfair_schemes(self.results, [name])
         self.x_title = self._labels.title(self.roles.x)
         self.y_title = self._labels.own(name) or results[name].attrs["long_name"]
 
     def _label(self, axis: Any, index: int) -> str:
         return self._labels.value(axis, self.results[axis].values.ravel()[index])
+
+    def _legend_label(self, axis: Any, index: int) -> str:
+        """A value's label, and for a scheme why it is no fair comparison, if so."""
+        label = self._label(axis, index)
+        reason = axis == "scheme" and self._unfair.get(self.results[axis].values.ravel()[index])
+        return f"{label} ({reason})" if reason else label
 
     def _look(self, colour: int, line: int) -> dict[str, Any]:
         count = self.results.sizes.get(self.roles.colour, 1)
@@ -102,13 +109,17 @@ class _Drawing:
         named = roles.colour or ("scheme" if alone else None)
         for k in range(self.results[named].size) if named else ():
             members = [curve for curve in self._curves if curve.colour == k]
-            entries += self._key(self._label(named, k), members, **self._look(k, 0))
+            entries += self._key(self._legend_label(named, k), members, **self._look(k, 0))
         for k in range(self.results.sizes.get(roles.line, 0)):
             members = [c for c in self._curves if c.line == k]
             dashes = self._look(0, k)["linestyle"]
             entries += self._key(
-                self._label(roles.line, k), members, color="0.25", linestyle=dashes
+                self._legend_label(roles.line, k), members, color="0.25", linestyle=dashes
             )
+        if "scheme" not in (named, roles.line):
+            for label, reason in self._unfair.items():
+                text = ": ".join(filter(None, [self._labels.value("scheme", label), reason]))
+                entries.append((text, Line2D([], [], linestyle="")))
         for name, dashes in {theory.name: theory.dashes for theory in self._theories}.items():
             label = self._labels.own(name) or self.results[name].attrs["long_name"]
             entries.append((label, Line2D([], [], color="0.25", linestyle=dashes)))

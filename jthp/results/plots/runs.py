@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from jthp.errors import InputError
-from jthp.results.layout import ABSENT, SNR_AXES, main_metric, stored_scenario, with_parts
+from jthp.results.layout import ABSENT, SNR_AXES, UNFAIR, main_metric, stored_scenario, with_parts
 from jthp.results.plots.labels import phrase
 from jthp.scenario import keys
 
@@ -46,6 +46,7 @@ def joined(runs: Sequence[xr.Dataset], given: Sequence[str | None], name: str | 
     variables = {}
     for variable, like in {k: v for part in parts[::-1] for k, v in part.data_vars.items()}.items():
         blank = ABSENT[0] if str(variable).endswith("_status") else np.nan
+        blank = "" if str(variable).endswith(UNFAIR) else blank
         pieces = []
         for part in parts:
             piece = part[variable] if variable in part else xr.DataArray(blank)

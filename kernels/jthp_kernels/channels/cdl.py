@@ -126,7 +126,7 @@ class Cdl:
         return state._replace(steps=state.steps + 1)
 
     def _summed(self, state: Rays, groups: int) -> Planar:
-        """Sum the rays in so many runs, to matrices `[groups, users × rx, antennas]`."""
+        """Sum the rays in `groups` consecutive groups, to `[groups, users × rx, antennas]`."""
         rows = state.rows
         if self.doppler is not None:
             rows = rows * stored_on_cpu(phasor(state.doppler * state.steps))

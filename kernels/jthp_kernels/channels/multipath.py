@@ -54,7 +54,7 @@ class Multipath:
     direct: LineOfSight | None = None
     """A line of sight, which joins the first tap. `amplitudes` leave room for its power."""
     rx: int = static(default=1)
-    """The antennas of each user, all of which `users` counts."""
+    """The antennas of each user. `users` counts receive antennas, so it is a multiple of this."""
 
     def draw(self, key: Array) -> Planar:
         """The impulse responses `[blocks, taps, users, antennas]`."""

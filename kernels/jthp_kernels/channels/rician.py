@@ -43,7 +43,7 @@ class RicianState(NamedTuple):
 
 @pytree
 class Rician:
-    """A line of sight plus scattering, which is correlated and ages as `Rayleigh` is and does."""
+    """Rician fading: a line of sight, plus scattering that follows the `Rayleigh` model."""
 
     users: int = static()
     antennas: int = static()

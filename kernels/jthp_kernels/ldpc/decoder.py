@@ -11,7 +11,8 @@ from jthp_kernels.ldpc.graph import Graph
 from jthp_kernels.logarithm import log
 
 _CPU_VALUES = 2**14
-"""A CPU decodes so many messages side by side. They stay in its cache, and few wait for others."""
+"""How many edge messages a CPU works on at once. They fit its cache, and few codewords have to wait
+for a slower one."""
 _LEAST = 1e-10
 _MOST = 1 - 1e-7
 """Bounds on tanh(L/2). One factor can then be divided out of a product, and L stays finite."""

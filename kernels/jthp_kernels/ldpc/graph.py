@@ -71,7 +71,10 @@ def _slices(length: int, rows: Array, starts: Array) -> Array:
 
 @jax.jit(static_argnums=0)
 def _runs(length: int, rows: Array, starts: Array) -> Array:
-    """Take so many `rows` from each start. A CPU vectorises only along the last axis."""
+    """Take `length` consecutive rows from each start.
+
+    A CPU takes them from the flattened array, because it vectorises only along the last axis.
+    """
     width = rows.shape[1]
 
     def flat(rows: Array, starts: Array) -> Array:

@@ -47,8 +47,8 @@ class Factors:
     count: Array
     """The number of users."""
     seats: Array | None = None
-    """The column of `rows` that each user keeps while it stays, so that nothing is ever shifted.
-    None is the users' own order."""
+    """For each user, the column of `rows` that holds its row of `l`. A user keeps its column while
+    it stays, so no data is ever shifted. None means the users' own order."""
     complete: bool = static(default=False)
     known_condition: Array | None = None
     """The `condition_number`, where the factorisation gave it. No update keeps it."""
@@ -84,7 +84,7 @@ class Factors:
         return jnp.arange(self.capacity, dtype=jnp.int32) if self.seats is None else self.seats
 
     def by_seat(self, values: Array, rest: float = 0) -> Array:
-        """One value per user, laid out along a row of `rows`."""
+        """Put each user's value in that user's column of a row of `rows`, and `rest` elsewhere."""
         row = jnp.full(self.rows.shape[-1], rest, values.dtype)
         return row.at[self.seating].set(values, unique_indices=True)
 
@@ -131,7 +131,7 @@ class Factors:
         return jnp.all((self.diagonal > 0) | ~self.active, axis=-1)
 
     def leading(self, capacity: int) -> "Factors":
-        """Thin factors of a smaller capacity, which the users must fit."""
+        """The factors cut down to a smaller `capacity`, with a thin `q`. The users must fit."""
         l, q = self.parts
         q = q * self.active[:, None]
         return Factors.of(l[:capacity, :capacity], q[:capacity], self.count)

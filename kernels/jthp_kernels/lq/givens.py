@@ -18,7 +18,7 @@ from jthp_kernels.pytree import select
 
 
 class Rotation(NamedTuple):
-    """The rotation `[[cosine*, sine], [−sine, cosine]]`. The identity among them changes no bit."""
+    """The rotation `[[cosine*, sine], [−sine, cosine]]`. The identity is applied exactly."""
 
     cosine: Planar
     sine: Array

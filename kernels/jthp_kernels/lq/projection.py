@@ -44,7 +44,10 @@ def _unpacked(rows: Planar, condition: Array) -> Factored:
 def _by_gram_schmidt(
     h: Planar, others: Planar | None, loading: Array | None
 ) -> tuple[Planar, Array]:
-    """The packed factors by Gram-Schmidt, with `q othersᴴ` for `q` unless `others` is None."""
+    """Factorise by Gram-Schmidt, into the form that `_unpacked` takes.
+
+    If `others` is given, `q othersᴴ` takes the place of `q`.
+    """
     users, antennas = h.shape
     if loading is not None:
         h = concatenate([h, split(root(loading) * jnp.eye(users, dtype=loading.dtype))], axis=1)
@@ -57,10 +60,11 @@ def _by_gram_schmidt(
 
 
 def _by_cholesky(h: Planar, others: Planar | None, loading: Array | None) -> tuple[Planar, Array]:
-    """The packed factors by eliminating `h [h; others]ᴴ`. A breakdown makes the condition infinite.
+    """Factorise by Cholesky elimination of `h [h; others]ᴴ`, into the form that `_unpacked` takes.
 
-    Large pivots do not bound it, so it is taken from `l⁻¹` itself. That costs nothing: with each
-    pivot doubled, the elimination leaves the inverse below the diagonal in place of zeros.
+    A breakdown makes the condition number infinite. Large pivots do not bound that number, so it
+    is taken from `l⁻¹` itself. That costs nothing: with each pivot doubled, the elimination leaves
+    the inverse below the diagonal in place of zeros.
     """
     users = h.shape[0]
     products = concatenate([gram(h), h if others is None else h @ others.H], axis=1)

@@ -50,7 +50,7 @@ def _expand(
 
 
 def _rows_kept(factors: Factors, count: Array) -> Array:
-    """Mark the rows to keep after a downward sweep: a thin `q` drops the spare row `count`."""
+    """The number of rows to keep after a downward sweep: a thin `q` drops the spare row `count`."""
     return jnp.array(factors.capacity) if factors.complete else count
 
 

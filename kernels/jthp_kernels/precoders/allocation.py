@@ -39,8 +39,7 @@ def water_filled(precoder: Precoder, noise_variance: ArrayLike) -> Precoder:
         gain=precoder.gain * scales,
         served=jnp.any(powers > 0),
         powered=powers > 0,
-        scale=None,
-    )
+    ).with_info(scale=None)
 
 
 @jax.jit(static_argnames=("count", "streams"))

@@ -15,7 +15,7 @@ from jthp_kernels import triangular
 from jthp_kernels.lq.gram_schmidt import gram_schmidt
 from jthp_kernels.planar import Planar, split
 from jthp_kernels.precoders import linear
-from jthp_kernels.precoders.combiners import Layout
+from jthp_kernels.precoders.combiners import StreamLayout
 from jthp_kernels.precoders.precoder import Precoder
 from jthp_kernels.precoders.regularized import channel_rows, regularized_factors
 from jthp_kernels.shapes import expect
@@ -46,7 +46,7 @@ def design(
     expect("h", h, users=None, rx=None, antennas=None)
     users, rx, antennas = jnp.shape(h)
     streams = streams or (rx,) * users
-    layout = Layout(streams, users, rx)
+    layout = StreamLayout(streams, users, rx)
     factors = regularized_factors(channel_rows(jnp.reshape(h, (-1, antennas)), None), None)
     if rx == 1:
         return linear.zf_from_factors(factors, "per-user")

@@ -6,7 +6,7 @@ from jax import Array
 from jthp_kernels.planar import Planar
 
 
-class Layout:
+class StreamLayout:
     """The layout of the streams: as one row each, or as blocks `[user, stream of that user]`."""
 
     def __init__(self, streams: tuple[int, ...], users: int, rx: int) -> None:

@@ -20,7 +20,7 @@ from jthp_kernels import random
 from jthp_kernels.lanes import contract, in_lanes, orthogonal_rows
 from jthp_kernels.lq.gram_schmidt import dependence_floor
 from jthp_kernels.planar import Planar, concatenate, norm, reciprocal, split
-from jthp_kernels.precoders.combiners import Layout
+from jthp_kernels.precoders.combiners import StreamLayout
 from jthp_kernels.precoders.precoder import Precoder
 from jthp_kernels.pytree import select
 from jthp_kernels.shapes import expect
@@ -37,7 +37,7 @@ class Coordination(NamedTuple):
 
 
 def _iterate(
-    layout: Layout,
+    layout: StreamLayout,
     orthonormal: bool,
     decentralized: bool,
     h: Planar,
@@ -45,7 +45,11 @@ def _iterate(
     tolerance: Array,
     max_iterations: Array,
 ) -> tuple[Planar, Array, Array]:
-    """Iterate in lanes, from the `h[rx, antennas, streams]` and `w[rx, streams]` of each stream."""
+    """Iterate the combiners of several draws at once, which lie along the last axis (`lanes`).
+
+    Each stream has its user's channel in `h[rx, antennas, streams]`, and its first combiner in
+    `w[rx, streams]`.
+    """
     rx, antennas, streams, lanes = h.shape
     floor = dependence_floor(h.real.dtype)
     identity = split(
@@ -120,7 +124,7 @@ def coordinate(
     """
     expect("h", h, users=None, rx=None, antennas=None)
     users, rx, antennas = jnp.shape(h)
-    layout = Layout(streams, users, rx)
+    layout = StreamLayout(streams, users, rx)
     blocks = lax.stop_gradient(split(h))
     if sum(streams) > antennas:
         raise ValueError(f"{antennas} antennas cannot carry {sum(streams)} streams")

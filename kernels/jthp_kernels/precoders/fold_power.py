@@ -28,9 +28,11 @@ _LONG_BLOCK = 256
 _MOST_BLOCKS = 64
 _TOLERATED = 0.025
 _WANTED = 0.01
-"""A first block's error in the transmit power above which more are folded, and their target."""
+"""Relative errors of the transmit power: above `_TOLERATED` after the first block of symbols, more
+blocks are simulated, enough to reach `_WANTED`."""
 _UNSEEN = 0.1
-"""Added to each remainder's power for that error: a short block may miss folds that are rare."""
+"""Added to each remainder's power when that error is estimated: a short block may miss rare
+folds."""
 _LARGEST = 1e6
 
 
@@ -39,7 +41,9 @@ def _spacing(constellation: Constellation) -> float:
 
 
 def _reduced(feedback: Planar) -> tuple[Planar, Array]:
-    """Smaller rows that leave the same remainders, and which of those move by half a spacing.
+    """Reduce the feedback matrix's rows without changing the streams' remainders.
+
+    Also marks the rows whose interference this moves by half a spacing of the grid.
 
     What user j receives, `v[j] + feedback[j] @ v`, lies on the grid. So a row may shed a whole
     multiple of it. For a user at nearly the same place as j, little else is left.
@@ -94,7 +98,10 @@ def stream_power(feedback: Planar, constellation: Constellation) -> Array:
 def _rehearsed(
     feedback: Planar, constellation: Constellation, block: Array | int, length: int
 ) -> Planar:
-    """The means of `v vᴴ` over a fixed block of symbols, without the terms whose mean is known."""
+    """Estimate the mean of `v vᴴ` by running THP on a fixed block of symbols.
+
+    Terms whose mean is known are not sampled.
+    """
     key = random.fold_in(jnp.zeros(2, jnp.uint32), block)
     symbols = split(constellation.modulate(constellation.draw(key, (feedback.shape[0], length))))
     symbols = symbols.map(lambda part: part.astype(feedback.real.dtype))
@@ -120,7 +127,7 @@ def transmit_power(covariance: Planar, overlap: Planar) -> Array:
 
 @jax.jit(static_argnames="constellation")
 def stream_covariance(feedback: Planar, overlap: Planar, constellation: Constellation) -> Planar:
-    """The mean of `v vᴴ`, well enough for the power through a filter w with `overlap = wᴴ w`.
+    """The mean of `v vᴴ`, accurate enough for the power through a filter w with `overlap = wᴴ w`.
 
     Streams that suffer nearly the same interference have nearly the same remainders, which no
     short series captures. So fixed blocks of symbols are folded: a short one, and more only where

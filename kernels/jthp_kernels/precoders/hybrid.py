@@ -16,7 +16,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Num
 
 from jthp_kernels.planar import Planar, reciprocal, root, split
-from jthp_kernels.precoders.precoder import Precoder
+from jthp_kernels.precoders.precoder import DesignInfo, Precoder
 from jthp_kernels.shapes import expect
 
 _DESIGN_NOISE = 1e-3
@@ -24,7 +24,7 @@ _DESIGN_NOISE = 1e-3
 
 
 def most_modes(antennas: int, groups: int, group_size: int) -> int:
-    """The largest L_g that leaves each group as many dimensions as it has users."""
+    """The most `modes` (Zarei et al.'s L_g) that leave each group a dimension for each user."""
     return (antennas - group_size) // (groups - 1) if groups > 1 else antennas
 
 
@@ -58,7 +58,7 @@ def mode_powers(covariances: np.ndarray, inner: np.ndarray) -> np.ndarray:
 
 
 def best_modes(covariances: np.ndarray, group_size: int) -> int:
-    """The L_g with the largest geometric mean of mode gain over leakage plus noise, at 30 dB."""
+    """The `modes` with the best geometric mean of beam gain over leakage plus noise, at 30 dB."""
     groups, antennas, _ = covariances.shape
     if groups == 1:
         return 0
@@ -107,6 +107,8 @@ def design(
         served=jnp.all(outer.served),
         feedback=jax.tree.map(block_diagonal, outer.feedback),
         period=outer.period,
-        covariance=jax.tree.map(block_diagonal, outer.covariance),
-        condition=jax.tree.map(jnp.max, outer.condition),
+        info=DesignInfo(
+            covariance=jax.tree.map(block_diagonal, outer.info.covariance),
+            condition=jax.tree.map(jnp.max, outer.info.condition),
+        ),
     )

@@ -15,7 +15,7 @@ from jaxtyping import Num
 
 from jthp_kernels.lq import Factors
 from jthp_kernels.planar import Planar, norm, reciprocal, root, split
-from jthp_kernels.precoders.precoder import Precoder
+from jthp_kernels.precoders.precoder import DesignInfo, Precoder
 from jthp_kernels.precoders.regularized import channel_rows, regularized_factors
 
 Normalization = Literal["total", "per-user"]
@@ -37,11 +37,13 @@ def _scaled(w: Planar, normalize: Normalization) -> tuple[Planar, Array, Array |
     return w * scales, scales, scales[0] if normalize == "total" else None
 
 
-def _matched(h: Planar, w: Planar, normalize: Normalization) -> Precoder:
-    """The precoder of a matrix whose gains `diag(h w)` are real."""
+def _with_real_gains(h: Planar, w: Planar, normalize: Normalization) -> Precoder:
+    """Scale `w` to unit power and make it a `Precoder`. Its gains `diag(h w)` must be real."""
     w, _, scale = _scaled(w, normalize)
     gain = (h * w.T).real.sum(1)
-    return Precoder(w.join(), gain, served=jnp.all(norm(h, axis=1) > 0), scale=scale)
+    return Precoder(
+        w.join(), gain, served=jnp.all(norm(h, axis=1) > 0), info=DesignInfo(scale=scale)
+    )
 
 
 def pseudo_inverse(factors: Factors) -> Planar:
@@ -50,16 +52,13 @@ def pseudo_inverse(factors: Factors) -> Planar:
 
 
 def nulling(w: Planar, clear: Array, factors: Factors, normalize: Normalization) -> Precoder:
-    """The precoder of columns from `factors` that reach each `clear` stream alone, with gain 1."""
+    """Scale a zero-forcing matrix `w`, computed from `factors`, to a `Precoder` of unit power.
+
+    `clear` marks the streams that `w` delivers with gain 1 and no interference.
+    """
     w, scales, scale = _scaled(w, normalize)
-    return Precoder(
-        w.join(),
-        scales * clear,
-        factors.independent,
-        nulling=True,
-        scale=scale,
-        condition=factors.condition,
-    )
+    info = DesignInfo(scale=scale, condition=factors.condition)
+    return Precoder(w.join(), scales * clear, factors.independent, info=info)
 
 
 @jax.jit(static_argnames="normalize")
@@ -92,10 +91,9 @@ def rzf(
     """
     rows = channel_rows(h, loading)
     factors = regularized_factors(rows, loading)
-    precoder = _matched(rows, pseudo_inverse(factors), normalize)
-    return replace(
-        precoder, served=precoder.served & factors.independent, condition=factors.condition
-    )
+    precoder = _with_real_gains(rows, pseudo_inverse(factors), normalize)
+    precoder = replace(precoder, served=precoder.served & factors.independent)
+    return precoder.with_info(condition=factors.condition)
 
 
 @jax.jit(static_argnames="normalize")
@@ -109,7 +107,7 @@ def matched_filter(
         normalize: `"total"` scales the whole matrix, and `"per-user"` gives users equal power.
     """
     rows = channel_rows(h, 0.0)
-    return _matched(rows, rows.H, normalize)
+    return _with_real_gains(rows, rows.H, normalize)
 
 
 @jax.jit(static_argnames="normalize")
@@ -125,4 +123,4 @@ def from_matrix(
     finite = jnp.isfinite(w).all()
     columns, _, scale = _scaled(split(jnp.where(finite, w, 0)), normalize)
     gain = (split(h) * columns.T).sum(1).join()
-    return Precoder(columns.join(), gain, served=jnp.all(gain != 0), scale=scale)
+    return Precoder(columns.join(), gain, served=jnp.all(gain != 0), info=DesignInfo(scale=scale))

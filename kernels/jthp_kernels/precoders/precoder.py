@@ -1,6 +1,8 @@
 """What every precoder design returns, and how a block of symbols passes through it."""
 
-from dataclasses import replace
+from dataclasses import KW_ONLY, field, replace
+from functools import wraps
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -9,16 +11,54 @@ from jax.typing import ArrayLike
 from jaxtyping import Complex, Num
 
 from jthp_kernels import triangular
-from jthp_kernels.planar import Planar, gram, matmul, reciprocal, split
+from jthp_kernels.planar import Planar, matmul, reciprocal, split
 from jthp_kernels.pytree import pytree, static
 
+T = TypeVar("T")
 
+
+@pytree
+class DesignInfo:
+    """What one of these designs found out on the way to its filters."""
+
+    covariance: Array | None = None
+    """The mean of `v vᴴ`, or only its diagonal; by default, the identity."""
+    scale: Array | None = None
+    """The one factor that brought the filter to unit power, if that is all the scaling it had.
+    The subcarriers of an OFDM block then share one such factor."""
+    condition: Array | None = None
+    """The condition number of the matrix that the design factorised, if any."""
+
+
+def divided(rows: Planar, gain: Array) -> Planar:
+    """Each row over its real or complex gain. A gain of zero gives a row of zeros."""
+    if not jnp.iscomplexobj(gain):
+        return rows * reciprocal(gain)[..., None]
+    size = reciprocal(abs(gain))
+    return rows * (split(gain).conj() * size * size)[..., None]
+
+
+def _ignoring_hints(cls: type[T]) -> type[T]:
+    """Let programs still pass the hints about a design that jthp now finds out by itself."""
+    hints = "nulling", "orthogonal", "covariance", "scale", "condition"
+    init = cls.__init__
+
+    @wraps(init)
+    def without_hints(self: T, *arguments: Any, **named: Any) -> None:
+        init(self, *arguments[:7], **{name: named[name] for name in named if name not in hints})
+
+    cls.__init__ = without_hints  # type: ignore[method-assign,assignment]
+    return cls
+
+
+@_ignoring_hints
 @pytree
 class Precoder:
     """The filters for one channel draw: design them once, then `transmit` any number of blocks.
 
     The antennas send `feedforward @ v`. For a linear precoder `v` is the symbols. With `feedback`,
-    `v[k] = fold(s[k] − Σ feedback[k, j] v[j])`, and the receivers fold too.
+    `v[k] = fold(s[k] − Σ feedback[k, j] v[j])` over the streams j that are encoded before k, and
+    the receivers fold too.
     """
 
     feedforward: Array
@@ -28,31 +68,22 @@ class Precoder:
     served: Array | bool = True
     """Whether the users can be served. In an outage the filters are finite but meaningless."""
     feedback: Array | None = None
-    """The matrix `[streams, streams]`, which in the `order` of encoding is strictly lower."""
+    """The matrix `[streams, streams]`. In the `order` of encoding, only what is below its diagonal
+    is used."""
     order: Array | None = None
     """The streams in the order of encoding; by default, as they come."""
     combiner: Array | None = None
     """The matrix `[streams, receive antennas]` that is applied before the gain, if any."""
     period: float | None = static(default=None)
     """The period of the modulo operation, where there is feedback."""
-    nulling: bool = static(default=False)
-    """Whether no interference is left on the channel that the design was made for."""
-    orthogonal: bool = static(default=False)
-    """Whether the columns of `feedforward` are orthogonal, so that their powers add."""
-    covariance: Array | None = None
-    """The mean of `v vᴴ`, or only its diagonal; by default, the identity."""
-    scale: Array | None = None
-    """The one factor that brought the filter to unit power, if that is all the scaling it had.
-    The subcarriers of an OFDM block then share one such factor."""
-    condition: Array | None = None
-    """The condition number of the matrix that the design factorised, if any."""
+    _: KW_ONLY
     powered: Array | None = None
-    """Marks the streams that get power; by default, all. The others are not scored."""
+    """Marks the streams that the design means to serve; by default, all. A run does not rely on it
+    for your own code, whose streams count wherever their column of `feedforward` is not zero."""
+    info: DesignInfo = field(default_factory=DesignInfo)
 
-    def reaches(self, wanted: ArrayLike = True) -> Array:
-        """Whether each of the `wanted` streams has a gain, or is meant to be without power."""
-        idle = ~jnp.asarray(wanted) | (False if self.powered is None else ~self.powered)
-        return jnp.all((self.gain != 0) | idle)
+    def with_info(self, **changes: Array | None) -> "Precoder":
+        return replace(self, info=replace(self.info, **changes))
 
     def encode(
         self, symbols: Num[ArrayLike, "streams symbols"]
@@ -67,7 +98,7 @@ class Precoder:
         if self.order is not None:
             below = below[self.order][:, self.order]
             rows = rows[self.order]
-        v = triangular.substitute(below, rows, period)
+        v = triangular.substitute(below.map(lambda part: jnp.tril(part, -1)), rows, period)
         return (v if self.order is None else v[jnp.argsort(self.order)]).join()
 
     def transmit(
@@ -76,22 +107,10 @@ class Precoder:
         """The signal `x` at the antennas."""
         return matmul(self.feedforward, self.encode(symbols))
 
-    def power(self, v: Planar) -> Array:
-        """The mean transmit power of an encoded block."""
-        columns = split(self.feedforward)
-        if self.orthogonal:
-            return (columns.power().sum(0) * v.power().mean(1)).sum()
-        if self.feedback is None and v.shape[1] > 2 * v.shape[0]:  # all designs share `gram(v)`
-            return ((columns @ gram(v)) * columns.conj()).real.sum(0).sum() / v.shape[1]
-        return (columns @ v).power().sum(1).sum() / v.shape[1]
-
     def receive(self, y: Num[ArrayLike, "receivers symbols"]) -> Complex[Array, "streams symbols"]:
         """Combine `y` and divide by the gain. The modulo operation is left to the decision."""
         combined = split(y) if self.combiner is None else split(self.combiner) @ split(y)
-        if jnp.iscomplexobj(self.gain):
-            size = reciprocal(abs(self.gain))[:, None]
-            return (combined * (split(self.gain).conj()[:, None] * size) * size).join()
-        return (combined * reciprocal(self.gain)[:, None]).join()
+        return divided(combined, self.gain).join()
 
     def unsorted(self, sequence: Array) -> "Precoder":
         """The design for the channel `h`, given that this one is for `h[sequence]`."""
@@ -106,15 +125,8 @@ class Precoder:
             gain=restored(self.gain),
             feedback=jax.tree.map(restored, self.feedback),
             powered=jax.tree.map(restored, self.powered),
-            covariance=jax.tree.map(restored, self.covariance),
             order=sequence if self.order is None else sequence[self.order],
-        )
-
-    @property
-    def target(self) -> Planar:
-        """The matrix that takes `v` to the intended received points: symbols plus offsets."""
-        identity = split(jnp.eye(len(self.gain), dtype=self.feedforward.real.dtype))
-        return identity if self.feedback is None else identity + split(self.feedback)
+        ).with_info(covariance=jax.tree.map(restored, self.info.covariance))
 
 
 @pytree

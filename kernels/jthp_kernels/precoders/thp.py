@@ -4,7 +4,6 @@ With `h = l q`, the decentralised structure sends `qᴴ v`, and user k divides b
 centralised one sends `qᴴ diag(l)⁻¹ v`, and all users divide by one gain.
 """
 
-from dataclasses import replace
 from typing import Literal
 
 import jax
@@ -18,7 +17,7 @@ from jthp_kernels.lq import Factors
 from jthp_kernels.planar import Planar, gram, norm, outer, reciprocal, root
 from jthp_kernels.precoders.allocation import water_filling
 from jthp_kernels.precoders.fold_power import stream_covariance, stream_power, transmit_power
-from jthp_kernels.precoders.precoder import Precoder
+from jthp_kernels.precoders.precoder import DesignInfo, Precoder
 from jthp_kernels.precoders.regularized import channel_rows, regularized_factors
 
 Structure = Literal["centralized", "decentralized"]
@@ -66,6 +65,7 @@ def _filters(
         nominal = jnp.trace(overlap.real)
         actual = transmit_power(moments, overlap)
     level = reciprocal(root(actual if power == "equal" else nominal))
+    scale = (scales * factors.diagonal).max() * level if structure == "centralized" else None
     return Precoder(
         feedforward=(factors.parts[1].H * (scales * level)).join(),
         gain=gain * level,
@@ -73,9 +73,7 @@ def _filters(
         powered=None if noise is None else gain > 0,
         feedback=feedback.join(),
         period=constellation.period,
-        covariance=covariance,
-        scale=(scales * factors.diagonal).max() * level if structure == "centralized" else None,
-        condition=factors.condition,
+        info=DesignInfo(covariance, scale, factors.condition),
     )
 
 
@@ -93,8 +91,7 @@ def from_factors(
     The other arguments are those of `design`.
     """
     settings = constellation, structure, power, water_filling_noise
-    precoder = _filters(factors, factors.parts[0], None, *settings)
-    return replace(precoder, nulling=True, orthogonal=True)
+    return _filters(factors, factors.parts[0], None, *settings)
 
 
 def vblast_order(factors: Factors) -> Array:

@@ -24,7 +24,7 @@ from jthp_kernels.pytree import select
 
 
 def _children(width: int) -> tuple[np.ndarray, np.ndarray]:
-    """The pairs of a candidate i and its j-th nearest offset that can be among the best.
+    """The pairs (candidate i, its j-th nearest offset) that can be among the best `width`.
 
     The candidates are sorted, so each pair is beaten by the (i + 1) j nearer ones up to i.
     """
@@ -41,7 +41,10 @@ def _picked(index: Array, values: Array) -> Array:
 def _along_one_axis(
     costs: Array, values: Array, weight: Array, period: float
 ) -> tuple[Array, Array, Array]:
-    """The best candidates' costs, parents and perturbed values, each `[width, symbols]`."""
+    """Extend the search by one real or imaginary part, and keep the best candidates.
+
+    Returns their costs, parents and perturbed values, each `[width, symbols]`.
+    """
     parent, rank = _children(width := len(costs))
     nearest = fold(values, period)[parent]
     moves = ((rank + 1) // 2 * (-1.0) ** rank * period).astype(values.dtype)[:, None]
@@ -108,7 +111,7 @@ def precode(
     """
     precoder = thp.design(h, constellation, "centralized", "nominal", loading=loading, order=order)
     assert precoder.feedback is not None
-    assert precoder.scale is not None
+    assert precoder.info.scale is not None
     rows = channel_rows(h, loading)
     feedback = split(precoder.feedback)
     sent = split(symbols).map(lambda part: part.astype(rows.real.dtype))
@@ -119,12 +122,9 @@ def precode(
     sizes = reciprocal(regularized_factors(rows, loading).diagonal)
     v = search(feedback, (sizes * reciprocal(sizes.max())) ** 2, sent, constellation.period, width)
     v = v if sequence is None else v[jnp.argsort(sequence)]
-    level = reciprocal(root(precoder.power(v)))
-    scaled = replace(
-        precoder,
-        feedforward=(split(precoder.feedforward) * level).join(),
-        gain=precoder.gain * level,
-        scale=precoder.scale * level,
-        covariance=(gram(v) / v.shape[1]).join(),
-    )
-    return scaled, v.join()
+    w = split(precoder.feedforward)
+    covariance = gram(v) / v.shape[1]
+    level = reciprocal(root((w @ v).power().sum(0).mean()))
+    scaled = replace(precoder, feedforward=(w * level).join(), gain=precoder.gain * level)
+    scale = precoder.info.scale * level
+    return scaled.with_info(scale=scale, covariance=covariance.join()), v.join()

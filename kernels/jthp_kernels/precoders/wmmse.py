@@ -12,7 +12,7 @@ from jaxtyping import Num
 
 from jthp_kernels.planar import Planar, norm, reciprocal, root
 from jthp_kernels.precoders.linear import pseudo_inverse
-from jthp_kernels.precoders.precoder import Precoder
+from jthp_kernels.precoders.precoder import DesignInfo, Precoder
 from jthp_kernels.precoders.regularized import channel_rows, regularized_factors
 
 _OFF = 1e-3
@@ -66,4 +66,5 @@ def design(
     sinr = jnp.divide(*_received(rows, w, noise))
     powered = sinr > _OFF * jnp.minimum(sinr.max(), 1)
     gain = (rows * w.T).real.sum(1) * solved
-    return Precoder(w.join(), gain, solved & powered.any(), condition=condition, powered=powered)
+    info = DesignInfo(condition=condition)
+    return Precoder(w.join(), gain, solved & powered.any(), powered=powered, info=info)

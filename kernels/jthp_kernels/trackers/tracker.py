@@ -39,7 +39,8 @@ class State:
     innovation: Planar
     """With `gain`, the latest correction: what `lq.update` needs to follow the estimate."""
     spread: Planar | None
-    """The tracker's own `[users, users]` matrix."""
+    """The `[users, users]` matrix behind the gain: Kalman's error covariance, or RLS's root of Φ⁻¹.
+    LMS has none."""
     prior: Prior
 
     @property

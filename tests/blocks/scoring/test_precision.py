@@ -92,3 +92,42 @@ def test_an_imprecise_value_is_marked_and_names_the_remedy(rng):
     assert "!" in tables(results)
     double = jthp.run(scenario | {"dtype": "complex128"}, channel=h, schemes=own)
     assert double["sum_rate_status"].item() == "ok"
+
+
+def per_user_zf(invert):
+    def zf(h, noise):
+        w = invert(h)
+        return w / (abs(w) ** 2).sum(0) ** 0.5
+
+    return zf
+
+
+def by_eigh(h):
+    values, vectors = jnp.linalg.eigh(h @ h.conj().T)
+    return h.conj().T @ (vectors / values) @ vectors.conj().T
+
+
+@pytest.mark.parametrize(("antennas", "spread_db"), [(16, 50), (8, 60), (16, 80)])
+def test_own_solvers_that_lose_a_weak_user_are_marked_and_the_others_are_not(
+    antennas, spread_db, rng
+):
+    h = (
+        gaussian(rng, 100, USERS, antennas)
+        * np.geomspace(1, 10 ** (-spread_db / 20), USERS)[:, None]
+    )
+    own = {
+        "inv": per_user_zf(lambda h: h.conj().T @ jnp.linalg.inv(h @ h.conj().T)),
+        "numpy": jthp.from_numpy(per_user_zf(np.linalg.pinv)),
+        "pinv": per_user_zf(jnp.linalg.pinv),
+        "pinv of gram": per_user_zf(lambda h: h.conj().T @ jnp.linalg.pinv(h @ h.conj().T)),
+        "eigh": per_user_zf(by_eigh),
+    }
+    scenario = {"snr_db": 10 + spread_db, "symbols": 20, "channel": {"normalize": "none"}}
+    results = jthp.run(scenario, channel=h, schemes=own).squeeze()
+    gains = 1 / (abs(np.linalg.pinv(h)) ** 2).sum(1)
+    true = np.log2(1 + 10 ** (1 + spread_db / 10) / USERS * gains).sum(1).mean()
+    ok = results["sum_rate_status"] == "ok"
+    off = abs(results["sum_rate"] / true - 1) > 0.03
+    assert not (ok & off).any()
+    assert off.sel(scheme="pinv of gram")
+    assert ok.sel(scheme=["inv", "numpy", "pinv"]).all()

@@ -1,0 +1,32 @@
+"""The metrics of every kind whose users receive a precoded block."""
+
+from jthp.blocks.scoring import distributions
+from jthp.runner.plan import Metric
+
+BER = Metric("Bit error rate", "rate", tabled=True, plotted=True)
+SER = Metric("Symbol error rate", "rate")
+ACHIEVABLE_RATE = Metric(
+    "Achievable rate (bit per channel use)", tabled=True, plotted=True, replaces="sum_rate"
+)
+TRANSMISSION = {
+    "tx_power": Metric("Transmit power (budget 1)"),
+    "excess_power": Metric("Mean power above the budget of each draw"),
+    "outage": Metric("Share of draws in outage", "share"),
+    "active_streams": Metric("Streams that get power", tabled=True),
+    "unserved": Metric("Share of streams without power", "share"),
+}
+DOWNLINK = {
+    "ber": BER,
+    "ser": SER,
+    "achievable_rate": ACHIEVABLE_RATE,
+    "sum_rate": Metric(
+        "Sum rate for Gaussian signals, without modulo loss (bit per channel use)",
+        tabled=True,
+        plotted=True,
+    ),
+    **TRANSMISSION,
+    **distributions.METRICS,
+    "iterations": Metric("Mean iterations"),
+    "converged": Metric("Share of draws converged", "share"),
+    "cooperating": Metric("Share of draws in which users pool their antennas", "share"),
+}

@@ -1,0 +1,54 @@
+"""Reads the checkpoints of format 2, and finds the sums in them that may be wrong.
+
+Formats 1 and 2 took a stream's SINR from the gain that its receiver divides by, left unserved users
+out of the distributions, and scored own precoders by what those declared.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from jthp.runner import checkpoint, statistics
+from jthp.runner.plan import SHARED, Plan
+from jthp.runner.tally import Tally
+from jthp.scenario import Scenario
+
+_DISTRIBUTIONS = {"sinr_cdf", "rate_cdf"}
+_FROM_SINR = {"sum_rate", "mean_sum_rate", "rate_per_user", *_DISTRIBUTIONS}
+
+
+def restore(
+    facts: Mapping[str, Any], arrays: Mapping[str, np.ndarray], plans: Sequence[Plan]
+) -> list[Tally | None]:
+    added = {"outdated": np.zeros(len(arrays["trials"]), bool)}
+    return checkpoint.restore(facts, {**arrays, **added}, plans)
+
+
+def _outdated_metrics(point: Any, label: str, tally: Tally) -> set[str]:
+    """The metrics of one scheme at one point of the sweep that may have been scored wrongly."""
+    names = {name for owner, name in tally.places if owner == label}
+    has_trackers = point.kind in ("cell", "downlink-tracking")
+    key = ("precoder",) if has_trackers else ("schemes", label)
+    if key in tally.plan.own_precoders:  # a plain matrix was right, but for zero columns
+        outages = tally.state.moments[statistics.TOTAL, tally.places[label, "outage"]].any()
+        if outages or not tally.plan.own_precoders[key]:
+            return names
+    if not names & _FROM_SINR:
+        return set()
+    precoder = point.precoding if has_trackers else point.schemes[label]
+    settings = dict(precoder)
+    inexact = has_trackers or point.channel.csi_error or settings.get("factors") == "updated"
+    if precoder.type == "vp" or (inexact and point.receiver_gain != "true"):
+        return names & _FROM_SINR
+    fills = settings.get("allocation") == "water-filling"
+    return names & _DISTRIBUTIONS if precoder.select or fills or precoder.type == "wmmse" else set()
+
+
+def mark_outdated(tallies: Sequence[Tally | None], scenario: Scenario) -> None:
+    for tally, point in zip(tallies, scenario.points(), strict=True):
+        if tally is None:
+            continue
+        for label in set(tally.labels) - {SHARED}:
+            for name in _outdated_metrics(point, label, tally):
+                tally.state.outdated[tally.places[label, name]] = True
