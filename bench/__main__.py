@@ -1,10 +1,11 @@
-"""`python -m bench [PART ...]`: time jobs, scaling, rivals or commands, and write the pages."""
+"""`python -m bench [PART ...]`: time jobs, scaling, rivals, commands or waits, for the manual."""
 
+import os
 import sys
 from itertools import chain
 
 from bench import pipelines, report, rivals, scaling, updates
-from bench.commands import commands
+from bench.commands import commands, waits
 
 
 def jobs():
@@ -29,10 +30,12 @@ PARTS = {
     "scaling": sizes,
     "rivals": lambda: report.write("rivals", rivals.table(), "precoders.md"),
     "commands": lambda: report.write("commands", report.command_table(commands())),
+    "waits": lambda: report.write("waits", report.command_table(waits())),
 }
 
 if __name__ == "__main__":
     if set(sys.argv[1:]) - PARTS.keys():
         sys.exit(__doc__)
+    os.environ["JTHP_CACHE"] = "off"  # or the times of compilation would be those of loading
     for name in sys.argv[1:] or PARTS:
         PARTS[name]()

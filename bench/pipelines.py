@@ -18,7 +18,8 @@ import jthp
 from bench import jax_peer, numpy_peers, scenarios
 from bench.scenarios import SNR_DB
 from bench.timing import Entrant, race
-from jthp.runner import executables, program
+from jthp.runner import program
+from jthp.runner.stages import compiled, records
 from jthp.runner.workers import cores
 from jthp_kernels.channels.cdl import Cdl
 
@@ -108,8 +109,9 @@ def own_rzf(h, noise_variance):
 
 def forget_programs():
     jax.clear_caches()
-    for cache in (program.one_trial, program._traced, executables._shared):
+    for cache in (program.one_trial, program._outline, compiled._slot):
         cache.cache_clear()
+    records._RECORDS.clear()
 
 
 def with_compilation(entrant):

@@ -3,9 +3,11 @@
 Importing this changes no global setting, and loads JAX only when it is first needed.
 """
 
+import time
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from jthp import garbage
 from jthp.errors import InputError, RunError
 
 if TYPE_CHECKING:
@@ -29,6 +31,9 @@ __all__ = [
 ]
 """The list leaves out `open`, which a star import would put in the place of Python's own."""
 
+_IMPORTED = time.time()
+"""A source file that is newer than this may not be the code that runs."""
+
 _HOMES = {
     **dict.fromkeys(("Scenario", "load"), "jthp.scenario"),
     **dict.fromkeys(("from_numpy", "pipeline", "run", "tune"), "jthp.api"),
@@ -41,7 +46,8 @@ def __getattr__(name: str) -> Any:
         return import_module("importlib.metadata").version("jthp")
     if name not in _HOMES:
         raise AttributeError(f"module 'jthp' has no attribute {name!r}")
-    return getattr(import_module(_HOMES[name]), name)
+    with garbage.rare_collections():
+        return getattr(import_module(_HOMES[name]), name)
 
 
 def __dir__() -> list[str]:

@@ -12,6 +12,7 @@ import xarray as xr
 from jthp.blocks.context import Context
 from jthp.blocks.own.numpy_code import from_numpy
 from jthp.errors import InputError
+from jthp.garbage import rare_collections
 from jthp.pipelines import Pipeline
 from jthp.results.summary import shown_briefly
 from jthp.runner.local_cluster import gpus_left_to_workers
@@ -146,7 +147,7 @@ def run(
         InputError: The scenario, a file or an argument cannot be used.
         RunError: The run could not go on, such as on a full disk.
     """
-    with gpus_left_to_workers(cluster):
+    with rare_collections(), gpus_left_to_workers(cluster):
         study = Study(_context(scenario, channel, schemes, precoder, progress))
         _warn(study.warnings)
         results, ending = study.run(Path(out) if out else None, cluster, batch_size)
@@ -173,9 +174,10 @@ def tune(
     """
     from jthp.tuner.tuning import Tuning
 
-    tuning = Tuning(_context(scenario, channel, schemes, precoder, progress))
-    _warn(tuning.warnings)
-    tuned = tuning.run(Path(out) if out else None)
+    with rare_collections():
+        tuning = Tuning(_context(scenario, channel, schemes, precoder, progress))
+        _warn(tuning.warnings)
+        tuned = tuning.run(Path(out) if out else None)
     shown_briefly(tuned.comparison)
     return tuned
 

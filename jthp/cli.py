@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from cyclopts import App, CycloptsError, Parameter
 
 from jthp.errors import InputError, RunError, printable
+from jthp.garbage import rare_collections
 
 if TYPE_CHECKING:
     from jthp.blocks.context import Context
@@ -60,11 +61,13 @@ def _start(scenario: str, changes: list[str] | None, cache: bool) -> "Context":
     loaded = load(scenario, _overrides(changes))
 
     from jthp.blocks.context import Context
-    from jthp.runner import compilation_cache
     from jthp.runner.progress import Display
+    from jthp.runner.stages import store
 
     display = Display(visible=True)
-    if cache and (reason := compilation_cache.enable()):
+    if not cache:
+        os.environ[store.SWITCH] = "off"
+    if store.is_on() and (reason := store.objection()):
         display.say(f"Not caching compiled programs: {reason}.")
     return Context(loaded, display=display)
 
@@ -89,7 +92,6 @@ def _print_tables(results: Any) -> None:
 
 
 def _report(results: Any, out: Path, started: float) -> None:
-    _print_tables(results)
     trials = max(int(results[n].max()) for n in results.data_vars if n.endswith("_trials"))
     work = f"{trials:,} trials in " if trials else ""
     print(f"\n{work}{time.monotonic() - started:.1f} s. Results and plots: {out}", file=sys.stderr)
@@ -125,7 +127,7 @@ def run(
     with gpus_left_to_workers(cluster):
         study = Study(context)
         out = _prepare(study, context.display, out, Path(scenario).stem)
-        results, ending = study.run(out, cluster, batch_size)
+        results, ending = study.run(out, cluster, batch_size, show=_print_tables)
     _report(results, out, started)
     if ending == "interrupted":
         raise KeyboardInterrupt
@@ -152,7 +154,9 @@ def tune(
 
     tuning = Tuning(context)
     out = _prepare(tuning, context.display, out, f"{Path(scenario).stem}-tuned")
-    _report(tuning.run(out).comparison, out, started)
+    comparison = tuning.run(out).comparison
+    _print_tables(comparison)
+    _report(comparison, out, started)
 
 
 @app.command(name="list")
@@ -332,17 +336,19 @@ def exit_code(arguments: list[str]) -> int:
 
 
 def main() -> None:
-    gc.set_threshold(200_000)  # importing and tracing make millions of objects that all stay
     warnings.formatwarning = lambda message, *_, **__: f"Warning: {printable(message, 1000)}\n"
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     for stream in (sys.stdout, sys.stderr):
         stream.reconfigure(errors="replace")  # type: ignore[union-attr]
+    if not any(word.startswith("--cluster") for word in sys.argv):
+        sys.modules["dask"] = None  # type: ignore[assignment]  # or xarray spends a second on it
     try:
-        code = exit_code(sys.argv[1:])
+        with rare_collections():
+            code = exit_code(sys.argv[1:])
+            gc.freeze()  # or the interpreter would search all objects for cycles on its way out
         sys.stdout.flush()
     except BrokenPipeError:
         os._exit(1)
     if code == 130:
         os._exit(code)  # everything is saved: do not wait for a batch or a compilation to end
-    gc.freeze()  # or the interpreter would search them all for cycles on its way out
     sys.exit(code)

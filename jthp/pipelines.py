@@ -86,6 +86,10 @@ class Pipeline:
         self, parameters: dict[str, Any], key: Array, draw: Array | None
     ) -> dict[str, dict[str, Array]]:
         samples = self.samples(parameters, key, None if draw is None else self._normalized(draw))
+        given = [(label, name) for label, own in samples.items() for name in own]
+        for (label, name), reporter in self._plan.unreported(given).items():
+            default = self._plan.metrics[name].default or 0
+            samples[label][name] = Sample(jnp.full(samples[reporter][name].total.shape, default))
         shared = samples.pop(SHARED, {})
         return {
             label: {name: _value(sample) for name, sample in (shared | own).items()}

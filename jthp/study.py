@@ -2,8 +2,9 @@
 
 import math
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import nullcontext
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -49,9 +50,11 @@ class Study:
         self._display = context.display
         self._stop = scenario.stop if isinstance(scenario, Simulation) else Stop()
         self._dtype = scenario.dtype if isinstance(scenario, Simulation) else "complex64"
-        with precision(self._dtype), self._display.bar():
-            self.plans = plans or kinds.plans(context)
-        self.schedule = Schedule(self.plans, self._stop, self._dtype)
+        with self._display.bar():
+            with precision(self._dtype):
+                self.plans = plans or kinds.plans(context)
+            self._display.compiling(True)
+            self.schedule = Schedule(self.plans, self._stop, self._dtype)
         axes = ["scheme", *scenario.sweep, *self.plans[0].coords]
         axes += [scenario.snr_axis[0]] if isinstance(scenario, Simulation) else []
         scenario.plot.check_axes(axes)
@@ -99,7 +102,9 @@ class Study:
         cluster: object | None = None,
         batch_size: int | None = None,
         devices: Devices | None = None,
+        show: Callable[[xr.Dataset], None] | None = None,
     ) -> Outcome:
+        """Run the trials. `show` gets the results once they are saved, before plots are drawn."""
         if batch_size is not None and not 0 < batch_size <= limits.BATCH:
             raise InputError(f"the batch size must be 1 to {limits.BATCH:,}, not {batch_size}")
         schedule = self.schedule
@@ -123,7 +128,7 @@ class Study:
                             schedule,
                             pool,
                             interrupt,
-                            lambda: self._tick(folder),
+                            partial(self._tick, folder),
                             deadline,
                             batch_size,
                         )
@@ -133,7 +138,8 @@ class Study:
                     raise KeyboardInterrupt
                 results = self._results(pool.description, ending, out)
                 if folder:
-                    self._publish(folder, results)
+                    folder.write(files.writers(results))
+                    _finish(folder, results, show)
         return Outcome(results, ending)
 
     def _resume(self, folder: Folder) -> None:
@@ -158,7 +164,8 @@ class Study:
             folder.write({_CHECKPOINT: lambda file: checkpoint.write(file, tallies, facts)})
         self._saved = time.monotonic()
 
-    def _tick(self, folder: Folder | None) -> None:
+    def _tick(self, folder: Folder | None, compiling: bool) -> None:
+        self._display.compiling(compiling)
         now = time.monotonic()
         schedule = self.schedule
         if now - self._saved > _CHECKPOINT_SECONDS:
@@ -170,7 +177,7 @@ class Study:
         begun = schedule.points_begun
         if self._stop.seconds and begun:
             share = max(share, min(1, (now - self._started) / self._stop.seconds))
-        text = f"{schedule.most_trials:,} trials" if begun else "compiling"
+        text = f"{schedule.most_trials:,} trials"
         if 0 < begun < len(self.plans):
             text += f" at {begun:,} of {len(self.plans):,} points"
         self._display.advance(share, text)
@@ -230,8 +237,13 @@ class Study:
             **self._facts,
         )
 
-    def _publish(self, folder: Folder, results: xr.Dataset) -> None:
+
+def _finish(folder: Folder, results: xr.Dataset, show: Callable[[xr.Dataset], None] | None) -> None:
+    """Show the results and draw their plots, which a closed pipe must not prevent."""
+    try:
+        if show:
+            show(results)
+    finally:
         from jthp.results.plots import figures  # Matplotlib is slow to import
 
-        folder.write(files.writers(results))
         folder.write(figures.writers(results))

@@ -15,14 +15,13 @@ install_import_hook(
 )
 
 from jthp.runner import compiler  # noqa: E402
+from jthp.runner.compiler import Effort  # noqa: E402
 
 gc.set_threshold(200_000)  # tracing makes millions of objects that all stay in JAX's caches
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
 
-QUICK = {"xla_backend_optimization_level": 0}
-if jax.__version_info__ < (0, 11):
-    QUICK["xla_cpu_use_fusion_emitters"] = False
+QUICK = compiler.options(jax.devices()[0], one_core=True, effort=Effort.LEAST)
 
 
 @pytest.fixture
@@ -38,19 +37,21 @@ def x64():
 
 @pytest.fixture(autouse=True, scope="session")
 def _private_cache(tmp_path_factory):
-    """Commands under test keep their compiled programs out of the user's home."""
+    """Runs under test keep their compiled programs out of the user's home."""
     os.environ["XDG_CACHE_HOME"] = str(tmp_path_factory.mktemp("cache"))
 
 
 @pytest.fixture(autouse=True)
 def _quick_compilation(request, monkeypatch):
-    """Small runs spend their time compiling, and unoptimised code compiles three times as fast.
+    """Small runs mostly compile, so only tests marked `optimized` get a long run's code.
 
-    Tests marked `optimized`, those against known values among them, get the code that users get.
+    Quick tests get that of a brief run. Slow ones get a long run's algorithms, unoptimised.
     """
-    if not request.node.get_closest_marker("optimized"):
-        options = compiler.options(jax.devices()[0], one_core=True) | QUICK
-        monkeypatch.setattr(compiler, "options", lambda *_, **__: options)
+    optimized, slow = map(request.node.get_closest_marker, ("optimized", "slow"))
+    effort = Effort.FULL if optimized or slow else Effort.LEAST
+    monkeypatch.setattr(Effort, "worth", lambda _: effort)
+    if not optimized:
+        monkeypatch.setattr(compiler, "options", lambda *_, **__: QUICK)
 
 
 @pytest.fixture(autouse=True)

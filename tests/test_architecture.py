@@ -9,14 +9,16 @@ BASE = {"errors", "limits", "shuffling", "text_files"}
 PLANS = {"runner.plan", "runner.progress"}
 ALLOWED = {
     "errors": set(),
+    "garbage": set(),
     "limits": set(),
     "shuffling": set(),
     "text_files": {"errors"},
     "scenario": BASE,
     "channel_files": BASE | {"scenario"},
     "theory": {"kernels"},
-    "runner": BASE | {"scenario.study", "kernels.pytree", "kernels.random", "kernels.devices"},
-    "blocks": BASE | PLANS | {"scenario", "channel_files", "theory", "kernels"},
+    "runner": BASE
+    | {"scenario.study", "kernels.pytree", "kernels.random", "kernels.devices", "kernels.rare"},
+    "blocks": BASE | PLANS | {"runner.stages", "scenario", "channel_files", "theory", "kernels"},
     "kinds": BASE | {"scenario", "blocks", "theory", "kernels", "runner.plan"},
     "pipelines": BASE | {"scenario", "channel_files", "blocks", "kernels", "runner.plan"},
     "results": BASE | {"scenario", "runner.plan", "runner.tally"},

@@ -1,4 +1,3 @@
-import os
 import subprocess
 import sys
 import tomllib
@@ -95,12 +94,10 @@ assert codes == [0, 0, 2] and not {"jax", "numpy"} & sys.modules.keys()
     subprocess.run([sys.executable, "-c", script], check=True, capture_output=True, timeout=60)
 
 
-def test_the_compilation_cache_is_used_only_if_private(tmp_path):
-    script = "from jthp.runner import compilation_cache; print(compilation_cache.enable())"
-    options = {"env": os.environ | {"XDG_CACHE_HOME": str(tmp_path)}, "text": True, "timeout": 60}
-    assert subprocess.check_output([sys.executable, "-c", script], **options) == "None\n"
-    assert (tmp_path / "jthp").stat().st_mode & 0o777 == 0o700
-    (tmp_path / "jthp").chmod(0o777)
-    assert "open to other users" in subprocess.check_output(
-        [sys.executable, "-c", script], **options
-    )
+def test_the_table_comes_before_the_plots_are_drawn(tmp_path, monkeypatch):
+    seen = []
+    monkeypatch.setattr(cli, "_print_tables", lambda _: seen.extend(tmp_path.glob("out/*")))
+    (tmp_path / "mine.toml").write_text(small().to_toml())
+    assert cli.exit_code(["run", str(tmp_path / "mine.toml"), "--out", str(tmp_path / "out")]) == 0
+    assert {path.suffix for path in seen} >= {".nc", ".csv"}
+    assert tmp_path / "out/ber.png" in set(tmp_path.glob("out/*")) - set(seen)

@@ -1,6 +1,5 @@
 """The downlink's stages in their order: precoder, channel and noise, receiver, score."""
 
-from collections.abc import Iterable
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -39,6 +38,7 @@ class Precoded(NamedTuple):
     """The channel in the basis of the signal, with the noise variance in its CSI."""
     shortcuts: Shortcut
     """The shortcuts that apply to this scheme on this channel."""
+    sets_power: bool
 
 
 def _over_band(name: str, values: Array) -> Array:
@@ -54,8 +54,6 @@ class Downlink:
     """The number of streams of each user, absent ones included."""
     knows_gain: bool = static()
     """Whether the receivers divide by their true gain, and not by the predicted one."""
-    reports: tuple[tuple[str, float], ...] = static()
-    """What any scheme reports about its design, and the value for those that do not."""
     coding: Coding | None
     distributions: bool = static()
     shortcuts: Shortcut = static()
@@ -67,10 +65,8 @@ class Downlink:
         context: Context,
         symbols: int,
         streams: tuple[int, ...],
-        schemes: Iterable[Precoding],
         subcarriers: int | None = None,
     ) -> "Downlink":
-        reports = {name: value for scheme in schemes for name, value in scheme.reports.items()}
         signalling = Signalling.of(point, symbols)
         coding = None
         if isinstance(point, Coded) and point.code:
@@ -80,7 +76,6 @@ class Downlink:
             signalling,
             streams,
             point.receiver_gain == "true",
-            tuple(reports.items()),
             coding,
             point.distributions,
             context.shortcuts,
@@ -117,7 +112,7 @@ class Downlink:
             signal = span.with_lost_part(signal, csi)
         if not snapshot.exact:
             shortcuts &= ~Shortcut.NULLING
-        return Precoded(signal, memory, snapshot._replace(csi=csi), shortcuts)
+        return Precoded(signal, memory, snapshot._replace(csi=csi), shortcuts, scheme.sets_power)
 
     def _receive(
         self,
@@ -142,7 +137,6 @@ class Downlink:
 
         streams = Streams.of(signal, csi.present_streams, band_sends)
         whole = score.of_transmission(streams, filters.power(shortcuts, signal))
-        whole |= {name: Sample(jnp.asarray(value)) for name, value in self.reports}
         whole |= signal.samples
         if self.distributions:
             whole |= distributions.samples(score.sinr(reception, streams), streams.present)
@@ -178,7 +172,7 @@ class Downlink:
         """
         receive = self._receive if precoded.snapshot.csi.band is None else self._receive_band
         (by_stream, whole), soft = receive(precoded, block, arrival)
-        if "excess_power" in whole:
+        if precoded.sets_power:
             whole["excess_power"] = score.excess_power(precoded.signal)
         if self.coding and soft and block.message is not None:
             by_stream |= self.coding.decode(soft, block.message)

@@ -8,7 +8,6 @@ from pathlib import Path
 
 from jthp import limits
 from jthp.channel_files import octave_text
-from jthp.channel_files.hdf5_files import is_hdf5, open_hdf5
 from jthp.channel_files.matlab_files import open_mat
 from jthp.channel_files.numpy_files import open_npy, open_npz
 from jthp.channel_files.stored import Stored
@@ -76,6 +75,8 @@ def _opened(path: Path, wanted: list[str]) -> dict[str, Stored]:
         return open_npy(path)
     if head.startswith(b"PK\x03\x04"):
         return _open_archive(path)
+    from jthp.channel_files.hdf5_files import is_hdf5, open_hdf5  # h5py is slow to import
+
     if is_hdf5(path):
         return open_hdf5(path, matlab=head.startswith(b"MATLAB"))
     for pattern, what in _FOREIGN.items():

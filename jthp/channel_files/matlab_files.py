@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import scipy.io
+import scipy
 
 from jthp.channel_files.stored import Budget, Stored, check_loadable, collection, prefixed
 

@@ -262,7 +262,7 @@ def plan(point: Cell, context: Context) -> Plan:
         noise=source.noise(size.users),
         channel=source.channel,
         uplink=Uplink(sending, point.detector, point.decisions == "known"),
-        downlink=Downlink.of(point, context, point.symbols, streams, [precoder]),
+        downlink=Downlink.of(point, context, point.symbols, streams),
         precoder=precoder,
         traffic=Traffic.of(point.traffic, point.frames, size.users, source.places),
         uplink_noise=uplink_noise,

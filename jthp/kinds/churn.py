@@ -141,7 +141,7 @@ def plan(point: Churn, context: Context) -> Plan:
         },
         noise=source.noise(sum(streams[: size.users])),
         channel=source.channel,
-        downlink=Downlink.of(point, context, point.symbols, streams, precoders.values()),
+        downlink=Downlink.of(point, context, point.symbols, streams),
         traffic=Traffic.of(point.traffic, point.slots, size.users, source.places),
         slots=point.slots,
         theory=point.with_closed_form(size),

@@ -74,7 +74,7 @@ class DownlinkTrial(TrackingTrial):
         streams = score.Streams.of(filters)
         tx_power = filters.ensemble.mean_power(filters.ensemble.w).sum()
         samples = score.of_transmission(streams, tx_power)
-        if "excess_power" in self.precoder.reports:
+        if self.precoder.sets_power:
             samples["excess_power"] = score.excess_power(filters)
         # Each user's signal and noise are scaled alike, so that its gain is near 1.
         filters = filters.scaled(math.sqrt(users / antennas))

@@ -1,5 +1,8 @@
 """`kind = "link"`: a channel draw, a block of symbols, and every scheme at every SNR."""
 
+from dataclasses import replace
+from typing import ClassVar, Self
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,7 +17,7 @@ from jthp.blocks.precoders.setup import PrecoderSetup
 from jthp.blocks.scoring import coding, metrics
 from jthp.blocks.scoring.score import Score
 from jthp.blocks.shortcuts import span
-from jthp.blocks.shortcuts.snapshots import snapshots
+from jthp.blocks.shortcuts.snapshots import narrowed, snapshots
 from jthp.runner.plan import SHARED, Metric, Plan, Sample, Samples, Trial
 from jthp.scenario.link import Link
 from jthp_kernels import random
@@ -45,6 +48,17 @@ class LinkTrial(Trial):
     downlink: Downlink
     per_user: bool = static()
     capacity: bool = static()
+    in_stages: ClassVar[bool] = True
+
+    @property
+    def labels(self) -> list[str]:
+        return [*self.schemes, *[SHARED] * self.capacity]
+
+    def subset(self, labels: list[str], levels: np.ndarray) -> Self:
+        trial = super().subset(labels, levels)
+        capacity = self.capacity and SHARED in labels
+        snapshots = narrowed(self.snapshots, self.downlink, trial.schemes.values(), capacity)
+        return replace(trial, snapshots=snapshots, capacity=capacity)
 
     def _samples(self, score: Score) -> dict[str, Sample]:
         streams = self.downlink.streams
@@ -86,10 +100,9 @@ def plan(point: Link, context: Context) -> Plan:
         schemes=schemes,
         noise=source.noise(sum(streams)),
         snapshots=taken,
-        downlink=Downlink.of(
-            point, context, point.symbols, taken.streams(streams), schemes.values()
-        ),
+        downlink=Downlink.of(point, context, point.symbols, taken.streams(streams)),
         per_user=point.per_user,
         capacity=point.capacity,
     )
+    trial = trial.subset(trial.labels, np.arange(np.size(trial.noise)))
     return source.plan(METRICS, trial, {"user": np.arange(len(streams))})

@@ -1,7 +1,7 @@
 """`kind = "ofdm"`: a wideband channel over some blocks, and every scheme on each block."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -57,6 +57,16 @@ class OfdmTrial(Trial):
     band: Band
     window: ArrayLike
     blocks: int = static()
+    gives_limit: bool = static(default=True)
+    """Whether it gives the step size's limit, which belongs to no scheme."""
+    in_stages: ClassVar[bool] = True
+
+    @property
+    def labels(self) -> list[str]:
+        return [*self.schemes, *[SHARED] * self.gives_limit]
+
+    def subset(self, labels: list[str], levels: np.ndarray) -> Self:
+        return replace(super().subset(labels, levels), gives_limit=SHARED in labels)
 
     def _snapshot(self, key: Array, state: Any, number: Array | int) -> Snapshot:
         """A block's estimate and its true channel, on each used subcarrier."""
@@ -138,7 +148,7 @@ class OfdmTrial(Trial):
             for label, own in samples.items():
                 windowed = {name: own[name] for name in _WINDOWED if name in own}
                 own |= timeline.means(windowed, self.window) | stability[label]
-            return samples | {SHARED: stability[SHARED]}
+            return samples | ({SHARED: stability[SHARED]} if self.gives_limit else {})
 
         return jax.vmap(at_level)(jnp.asarray(self.noise))
 
@@ -156,7 +166,7 @@ def plan(point: Ofdm, context: Context) -> Plan:
         schemes=schemes,
         noise=source.noise(sum(streams)),
         channel=source.channel,
-        downlink=Downlink.of(point, context, 1, streams, schemes.values(), band.grid.used),
+        downlink=Downlink.of(point, context, 1, streams, band.grid.used),
         band=band,
         window=window,
         blocks=blocks,

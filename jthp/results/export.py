@@ -5,7 +5,7 @@ from collections.abc import Hashable, Iterable
 from typing import IO
 
 import numpy as np
-import scipy.io
+import scipy
 import xarray as xr
 
 from jthp.results.layout import PARTS, UNFAIR, VALUED, companions, metric_names, shown, unfair_marks

@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import scipy
 import xarray as xr
-from scipy.interpolate import PchipInterpolator
 
 from jthp.errors import InputError, printable, suggest
 from jthp.results.layout import (
@@ -36,7 +36,7 @@ def _crossing(snr: np.ndarray, rates: np.ndarray, target: float) -> tuple[float,
     before = falls[0]
     logs = np.log(np.maximum(rates, 1e-300) / target)
     fine = np.linspace(snr[before], snr[before + 1], 257)
-    curved = np.interp(0, -PchipInterpolator(snr, logs)(fine), fine)
+    curved = np.interp(0, -scipy.interpolate.PchipInterpolator(snr, logs)(fine), fine)
     straight = np.interp(0, -logs[before : before + 2], snr[before : before + 2])
     return float(curved), float(abs(curved - straight))
 

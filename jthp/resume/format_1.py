@@ -90,7 +90,7 @@ def gives_stored_results(
     fresh.stop = Stop(trials=most, rel_error=None, metric=None, seconds=None)
     try:
         with workers(None) as pool:
-            run_jobs(fresh, pool, threading.Event(), lambda: None, math.inf)
+            run_jobs(fresh, pool, threading.Event(), lambda _: None, math.inf)
     except (KeyError, ValueError, IndexError):  # the stored metrics are not this study's
         return False
     return all(

@@ -8,9 +8,9 @@ import jax
 import numpy as np
 
 from jthp.errors import RunError, printable
-from jthp.runner import sizing, summation
-from jthp.runner.compiler import precision
-from jthp.runner.executables import BatchDraws, Devices, Layout, executable, sharding
+from jthp.runner import executables, sizing, summation
+from jthp.runner.compiler import Effort, precision
+from jthp.runner.executables import BatchDraws, Devices, Layout, sharding
 from jthp.runner.program import Program, words
 from jthp.runner.resident import Resident
 from jthp.runner.sizing import Batching
@@ -56,21 +56,30 @@ class Work:
     groups: int = 0
     """Into how many groups stored draws are summed."""
     resident: Resident | None = None
+    split: bool = False
+    """Whether it runs in stages around the caller's code. It then has one device."""
+    effort: Effort = Effort.FULL
 
     def _layout(self, size: Batching) -> Layout:
+        if self.split:
+            return Layout(size.tile, tiles=0, effort=self.effort)
         tiles = math.ceil(size.batch / size.tile)
         resident = self.resident
         groups = self.groups and min(sizing.power_above(self.groups), tiles * size.tile)
-        return Layout(size.tile, tiles, groups, resident.count if resident else 0)
+        return Layout(size.tile, tiles, groups, resident.count if resident else 0, self.effort)
 
     def _loaded(self, layout: Layout, devices: Devices) -> tuple[Any, list[Any]]:
         program = self.program
         if (layout, devices) not in program.loaded:
             with precision(program.signature.dtype):
                 leaves = jax.device_put(program.leaves, sharding(devices))
-            program.loaded[layout, devices] = executable(program, layout, devices), leaves
-        shared, leaves = program.loaded[layout, devices]
-        return shared.get(), leaves
+            if self.split:
+                get = executables.in_stages(program, layout, *devices)
+            else:
+                get = executables.whole(program, layout, devices)
+            program.loaded[layout, devices] = get, leaves
+        get, leaves = program.loaded[layout, devices]
+        return get(), leaves
 
     def prepare(self, size: Batching, widest: int | None, devices: Devices) -> Batching:
         """Compile the program, and return the batch size to use.
@@ -84,7 +93,7 @@ class Work:
                 size = _smaller(size, error)
                 widest = widest and size.batch
                 continue
-            if not widest or (memory := compiled.memory_analysis()) is None:
+            if not widest or self.split or (memory := compiled.memory_analysis()) is None:
                 return size
             needed = memory.temp_size_in_bytes + memory.output_size_in_bytes
             needed += memory.argument_size_in_bytes * (self.resident is None)
@@ -119,11 +128,34 @@ class Work:
         numbers = words(trials).reshape(-1, layout.tile, 2)
         return BatchDraws(numbers, indices[0], indices[1], draws), [groups for groups, _ in found]
 
-    def sums(
-        self, first: int, count: int, picks: Picks | None, size: Batching, devices: Devices
-    ) -> Sums:
-        """The sums of the `count` trials from number `first`, which must fit in one call."""
-        layout = self._layout(size)
+    def _by_stages(
+        self, trials: np.ndarray, picks: Picks | None, layout: Layout, devices: Devices
+    ) -> tuple[summation.HostSums, list[np.ndarray]]:
+        """Run these trials tile by tile, and sum them on the host."""
+        stages, leaves = self._loaded(layout, devices)
+        tile = layout.tile
+        padded = np.minimum(np.arange(len(trials) + -len(trials) % tile), len(trials) - 1)
+        inputs = [words(trials)]
+        if picks:
+            resident = self.resident
+            inputs.append(resident.take(trials) if resident else np.asarray(picks.draws))
+        with precision(self.program.signature.dtype):
+            tiles = [
+                np.asarray(stages(*(each[rows] for each in inputs), *leaves)[0])
+                for rows in padded.reshape(-1, tile)
+            ]
+        values = np.concatenate(tiles)[: len(trials)]
+        for row, place in np.argwhere(~summation.is_finite(values))[:1]:
+            self._refuse(place, trials[row])
+        if not (picks and self.groups):
+            return summation.on_host(values, None), []
+        groups, members = np.unique(picks.groups, return_inverse=True)
+        return summation.on_host(values, members), [groups]
+
+    def _as_whole(
+        self, first: int, count: int, picks: Picks | None, layout: Layout, devices: Devices
+    ) -> tuple[summation.HostSums, list[np.ndarray]]:
+        """Run and sum the trials in one call, and list the groups of draws on each device."""
         each = math.ceil(count / len(devices))
         shares = [slice(k * each, min((k + 1) * each, count)) for k in range(len(devices))]
         spans = [(*divmod(first + s.start, 2**32), max(s.stop - s.start, 0)) for s in shares]
@@ -135,7 +167,19 @@ class Work:
             device, place = np.unravel_index(first_bad.argmin(), first_bad.shape)
             trial = device * each + first_bad.min()
             self._refuse(int(place), picks.trials[trial] if picks else first + trial)
-        moments, rounding, by_group = map(self._by_point, summation.completed(raw))
+        return summation.completed(raw), groups
+
+    def sums(
+        self, first: int, count: int, picks: Picks | None, size: Batching, devices: Devices
+    ) -> Sums:
+        """The sums of the `count` trials from number `first`, which must fit in one batch."""
+        layout = self._layout(size)
+        if self.split:
+            trials = picks.trials if picks else first + np.arange(count)
+            sums, groups = self._by_stages(trials, picks, layout, devices)
+        else:
+            sums, groups = self._as_whole(first, count, picks, layout, devices)
+        moments, rounding, by_group = map(self._by_point, sums)
         if not self.groups:
             return Sums(first, count, moments, rounding)
         touched = tuple((own, part[: len(own)]) for own, part in zip(groups, by_group, strict=True))

@@ -1,15 +1,20 @@
 """The precision and the compiler's options under which every program is built."""
 
+import enum
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
 
 from jthp_kernels.devices import cpu_only
+
+T = TypeVar("T")
+_HAS_OLDER_EMITTERS = jax.__version_info__ < (0, 11)
 
 
 @contextmanager
@@ -26,7 +31,36 @@ def precision(dtype: str, platform: str | None = None) -> Iterator[None]:
         yield
 
 
-def options(device: jax.Device, one_core: bool = False, short_sums: bool = False) -> dict[str, Any]:
+@contextmanager
+def setting(variable: ContextVar[T], value: T) -> Iterator[None]:
+    token = variable.set(value)
+    try:
+        yield
+    finally:
+        variable.reset(token)
+
+
+class Effort(enum.IntEnum):
+    """How hard the compiler works for a CPU. A short run gains by less."""
+
+    LEAST = 0
+    """It compiles about five times as fast, and runs about six times as slowly."""
+    LOW = 1
+    """It compiles nearly twice as fast, and runs at half the speed at worst."""
+    FULL = 2
+
+    @classmethod
+    def worth(cls, seconds: float) -> "Effort":
+        """The effort for trials that take so long by `Cost.seconds`. A rerun then loses little."""
+        return cls.LEAST if seconds < 0.025 else cls.LOW if seconds < 0.3 else cls.FULL
+
+
+def options(
+    device: jax.Device,
+    one_core: bool = False,
+    short_sums: bool = False,
+    effort: Effort = Effort.FULL,
+) -> dict[str, Any]:
     """The compiler's options: on a CPU, wide vectors, and barriers kept until loops are fused.
 
     The emitter for tiny loops aborts the process on such a barrier, so it is not used. Above the
@@ -38,8 +72,9 @@ def options(device: jax.Device, one_core: bool = False, short_sums: bool = False
         return {}
     passes = ["cse_barrier_expander", "small-while-loop-hoisting"]
     passes += ["cpu-parallel-task-assigner"] * one_core + ["tree_reduction_rewriter"] * short_sums
-    return {
-        "xla_backend_optimization_level": 1,
+    older = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 4}
+    return (older if effort < Effort.FULL and _HAS_OLDER_EMITTERS else {}) | {
+        "xla_backend_optimization_level": int(effort > Effort.LEAST),
         "xla_cpu_experimental_ynn_fusion_type": "",
         "xla_cpu_prefer_vector_width": 512,
         "xla_cpu_multi_thread_eigen": not one_core,

@@ -1,10 +1,7 @@
-"""A program compiled for batches: one executable, whatever the number of devices."""
+"""A program compiled for batches: as one executable, or in stages around the caller's code."""
 
-import threading
-import weakref
-from collections import deque
 from collections.abc import Callable, Sequence
-from functools import lru_cache
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -14,10 +11,13 @@ from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec, make_single_device_sharding
 
 from jthp.runner import compiler
+from jthp.runner.compiler import Effort
 from jthp.runner.program import Program, Signature, abstract, counted, one_trial, side_by_side
+from jthp.runner.stages import compiled, digests, outline, own_stages, splitting
+from jthp.runner.stages.compiled import Devices
 from jthp.runner.summation import DeviceSums, summed
+from jthp_kernels.rare import slow_path_only
 
-Devices = tuple[jax.Device, ...]
 _AXIS = "devices"
 
 
@@ -30,6 +30,7 @@ class Layout(NamedTuple):
     """Into how many groups stored draws are summed."""
     resident: int = 0
     """How many stored draws stay on the device, or 0 if each batch brings its own."""
+    effort: Effort = Effort.FULL
 
 
 class BatchDraws(NamedTuple):
@@ -86,7 +87,10 @@ def lowered(signature: Signature, layout: Layout, devices: Devices) -> Any:
         whole = (len(devices) * shape[0], *shape[1:]) if split else shape
         return abstract(whole, dtype).update(sharding=sharding(devices, split))
 
-    with compiler.precision(signature.dtype, devices[0].platform):
+    with (
+        compiler.precision(signature.dtype, devices[0].platform),
+        compiler.setting(slow_path_only, layout.effort < Effort.FULL),
+    ):
         stored = None
         grid = (layout.tiles, layout.tile)
         if signature.draw_shape:
@@ -112,44 +116,54 @@ def lowered(signature: Signature, layout: Layout, devices: Devices) -> Any:
         return jax.jit(function, keep_unused=True).lower(*arguments)
 
 
-class Executable:
-    """A program that is compiled by the first thread that asks for it, while any others wait."""
+def whole(program: Program, layout: Layout, devices: Devices) -> Callable[[], Any]:
+    """A function that gives the executable of `batch_function`, with any own code compiled in."""
+    signature = program.signature
+    options = compiler.options(devices[0], True, program.cost.has_short_sums, layout.effort)
+    with compiler.precision(signature.dtype, devices[0].platform):
+        code = [own_stages.exact_key(each, devices[0]) for each in program.outline.callees.values()]
 
-    def __init__(self, signature: Signature, layout: Layout, devices: Devices, *options: Any):
-        self._program = (signature, layout, devices)
-        self._options = dict(options)
-        self._lock = threading.Lock()
-        self._compiled = None
+    def make() -> Any:
+        return compiler.compiled(lowered(signature, layout, devices), options)
 
-    def get(self) -> Any:
-        with self._lock:
-            if (compiled := self._compiled) is None:
-                _make_room()
-                compiled = compiler.compiled(lowered(*self._program), self._options)
-                self._compiled = compiled
-                _LOADED.append(weakref.ref(self))
-        return compiled
-
-    def unload(self) -> None:
-        self._compiled = None
+    return compiled.kept(digests.digest(program.outline.key, layout, code), devices, options, make)
 
 
-_LOADED: deque[weakref.ref[Executable]] = deque()
-_LOOKUP = threading.Lock()
-_shared = lru_cache(maxsize=256)(Executable)
+def in_stages(
+    program: Program, layout: Layout, device: jax.Device
+) -> Callable[[], splitting.Stages]:
+    """A function that gives the stages of one tile.
 
+    They take the trials' numbers, any stored draws and the leaves, and give `side_by_side`'s array.
+    """
+    signature = program.signature
+    callees = program.outline.callees
+    tile = layout.tile
+    effort = layout.effort
+    options = compiler.options(device, True, program.outline.fixed_cost.has_short_sums, effort)
+    precision = partial(compiler.precision, signature.dtype, device.platform)
 
-def _make_room() -> None:
-    """Unload the oldest programs. One that is needed after all is compiled again."""
-    with _LOOKUP:
-        while _LOADED and compiler.mappings_run_short():
-            if oldest := _LOADED.popleft()():
-                oldest.unload()
-                if compiler.mappings_run_short():
-                    jax.clear_caches()  # newer JAX keeps a reference to what it has compiled
+    def values(numbers: Array, *rest: Array) -> Array:
+        draws, *leaves = rest if signature.draw_shape else (None, *rest)
+        return side_by_side(jax.vmap(one_trial(signature), (None, 0, 0))(leaves, numbers, draws))
 
+    def compile_(function: Callable[..., Any], shapes: list[Any]) -> Any:
+        return compiler.compiled(own_stages.lowered(function, shapes, device), options)
 
-def executable(program: Program, layout: Layout, devices: Devices) -> Executable:
-    options = compiler.options(devices[0], True, program.cost.has_short_sums)
-    with _LOOKUP:
-        return _shared(program.signature, layout, devices, *options.items())
+    def make() -> splitting.Stages:
+        draws = [((tile, *signature.draw_shape), complex)] if signature.draw_shape else []
+        inputs = [((tile, 2), np.uint32), *draws, *signature.leaves]
+        with precision(), compiler.setting(slow_path_only, effort < Effort.FULL):
+            closed = jax.make_jaxpr(values)(*(abstract(*each) for each in inputs))
+            callees.update(outline.callees_in(closed.jaxpr))
+            return splitting.split(closed, compile_)
+
+    is_heavy = program.cost.seconds > 4 * program.outline.fixed_cost.seconds
+    own_effort = Effort.FULL if is_heavy else effort
+
+    def own_stage(site: splitting.Site) -> Callable[..., Any]:
+        with precision():
+            return own_stages.stage_of(callees[site.callee], site.axes, device, own_effort)
+
+    stages = compiled.kept(digests.digest(program.outline.key, layout), (device,), options, make)
+    return lambda: stages().linked(own_stage)

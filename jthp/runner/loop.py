@@ -47,7 +47,7 @@ class _Round:
         self._unbegun = schedule.live()
         self._workers = workers
         self._batch_size = batch_size
-        self.compiling: deque[tuple[Job, Future]] = deque()
+        self.compiling: deque[tuple[Job, list[Future]]] = deque()
         self._running: deque[tuple[Job, Iterator[Batch]]] = deque()
 
     def next_batch(self) -> tuple[Job, Batch] | None:
@@ -55,9 +55,9 @@ class _Round:
         workers = self._workers
         compiling = self.compiling
         while True:
-            if compiling and compiling[0][1].done():
-                job, size = compiling.popleft()
-                batches = job.batches(workers.result(size), workers.device.number)
+            if compiling and all(size.done() for size in compiling[0][1]):
+                job, sizes = compiling.popleft()
+                batches = job.batches(list(map(workers.result, sizes)), workers.device.number)
                 self._running.appendleft((job, batches))
             elif len(compiling) < COMPILERS and (new := next(self._unbegun, None)):
                 compiling.append((new, new.begin_round(workers, self._batch_size)))
@@ -74,12 +74,13 @@ def run_jobs(
     schedule: Schedule,
     workers: Workers,
     interrupt: threading.Event,
-    tick: Callable[[], None],
+    tick: Callable[[bool], None],
     deadline: float,
     batch_size: int | None = None,
 ) -> Ending:
     """Run the jobs until they end. `tick` is called often, always between batches.
 
+    Its argument says whether a job is waiting for the compiler.
     `deadline` is on the monotonic clock. It ends the run once there is any result at all.
     """
     pending: deque[tuple[Job, Batch, Future]] = deque()
@@ -91,13 +92,12 @@ def run_jobs(
                     pending.append((*task, workers.submit(task[1])))
                 if not pending and not upcoming.compiling:
                     break
-                awaited = pending[0][2] if pending else upcoming.compiling[0][1]
                 if not task:
-                    wait([awaited], _POLL_SECONDS)
-                if pending and awaited.done():
+                    wait([pending[0][2]] if pending else upcoming.compiling[0][1], _POLL_SECONDS)
+                if pending and pending[0][2].done():
                     job, batch, future = pending.popleft()
                     job.add(batch, *workers.result(future))
-                tick()
+                tick(bool(upcoming.compiling))
                 if interrupt.is_set():
                     return "interrupted"
                 if time.monotonic() > deadline and schedule.most_trials:

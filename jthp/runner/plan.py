@@ -1,8 +1,8 @@
 """What a kind hands to the runner for one point of a sweep."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, Literal, NamedTuple, Protocol, Self
+from typing import Any, ClassVar, Literal, NamedTuple, Protocol, Self
 
 import numpy as np
 from jax import Array
@@ -47,6 +47,14 @@ class Trial:
     schemes: dict[str, Any]
     noise: ArrayLike
     """The noise variance at each level."""
+    in_stages: ClassVar[bool] = False
+    """Whether its schemes, and the caller's code within them, may be compiled apart. That pays
+    unless a trial is a long loop of short steps."""
+
+    @property
+    def labels(self) -> list[str]:
+        """The labels among which `subset` chooses. They may include `SHARED`."""
+        return list(self.schemes)
 
     def __call__(self, key: Array, draw: Array | None) -> Samples:
         raise NotImplementedError
@@ -108,6 +116,8 @@ class Metric:
     that."""
     alarm: float | None = None
     """Above this value, the metric's name becomes the status of the scheme's other metrics."""
+    default: float | None = None
+    """If only some schemes report it, its value for the others."""
 
 
 class Tunable(NamedTuple):
@@ -149,6 +159,22 @@ class Plan:
     def stored(self) -> int:
         """How many trials make one pass over the draws, or 0 if there is no such thing."""
         return len(self.draws) if self.draws and not self.draws.endless else 0
+
+    @property
+    def levels(self) -> int:
+        """The number of noise levels in its trial."""
+        assert self.trial is not None
+        return np.size(self.trial.noise)
+
+    def unreported(self, given: Collection[tuple[str, str]]) -> dict[tuple[str, str], str]:
+        """Each (label, metric) that takes its `default`, with a label that reports that metric."""
+        reporters = {name: label for label, name in given if self.metrics[name].default is not None}
+        return {
+            (label, name): reporter
+            for label in dict.fromkeys(label for label, _ in given if label != SHARED)
+            for name, reporter in reporters.items()
+            if (label, name) not in given
+        }
 
     def subset(self, labels: list[str], levels: np.ndarray) -> "Plan":
         """The plan with only some of the schemes and noise levels in its trial."""

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
 from typing import Any
 
 import jax
@@ -12,9 +12,12 @@ import numpy as np
 from jax import Array
 
 from jthp.runner import sizing
-from jthp.runner.compiler import precision
+from jthp.runner.compiler import precision, setting
 from jthp.runner.plan import Plan, Sample, Samples
 from jthp.runner.stacking import Stacked
+from jthp.runner.stages import calls, digests, outline
+from jthp.runner.stages.digests import Key
+from jthp.runner.stages.outline import Outline
 from jthp.runner.tally import Shapes
 from jthp_kernels import random
 
@@ -56,6 +59,12 @@ class Signature:
     """Which leaves have a first axis over the points."""
     draw_shape: tuple[int, ...] | None
     dtype: str
+    prunes: bool = True
+    """Whether the program may rely on own code to ignore the inputs that it ignores today."""
+
+    @property
+    def mode(self) -> calls.Mode:
+        return "used inputs" if self.prunes else "all inputs"
 
 
 @lru_cache(maxsize=256)
@@ -67,7 +76,8 @@ def one_trial(signature: Signature) -> Any:
 
     def point(leaves: list[Array], number: Array, draw: Array | None) -> Samples:
         seed, trial = jax.tree.unflatten(signature.structure, leaves)
-        samples = trial(trial_key(seed, number), draw)
+        with setting(calls.mode, signature.mode):
+            samples = trial(trial_key(seed, number), draw)
         return jax.tree.map(lambda value: jnp.asarray(value, float), samples)
 
     if not any(signature.varies):
@@ -76,13 +86,24 @@ def one_trial(signature: Signature) -> Any:
     return jax.jit(jax.vmap(point, (axes, None, None)))
 
 
+def _traced(signature: Signature) -> tuple[Any, Shapes]:
+    leaves = [abstract(*leaf) for leaf in signature.leaves]
+    draw = signature.draw_shape and abstract(signature.draw_shape, complex)
+    traced = one_trial(signature).trace(leaves, words(0), draw)
+    shapes = {key: sample.total.shape for key, sample in _listed(traced.out_info).items()}
+    return traced.jaxpr.jaxpr, shapes
+
+
 @lru_cache(maxsize=256)
-def _traced(signature: Signature) -> tuple[Samples, sizing.Cost]:
-    with precision(signature.dtype):
-        leaves = [abstract(*leaf) for leaf in signature.leaves]
-        draw = signature.draw_shape and abstract(signature.draw_shape, complex)
-        traced = one_trial(signature).trace(leaves, words(0), draw)
-    return traced.out_info, sizing.cost(traced.jaxpr.jaxpr)
+def _outline(signature: Signature, key: Key) -> Outline:
+    with setting(calls.mode, signature.mode):
+        return outline.of(key, signature.structure, partial(_traced, signature))
+
+
+@lru_cache(maxsize=256)
+def _key(signature: Signature) -> Key:
+    leaves = signature.structure, signature.leaves, signature.varies
+    return digests.digest(leaves, signature.draw_shape, signature.dtype)
 
 
 def _listed(samples: Samples) -> dict[tuple[str, str], Sample]:
@@ -112,7 +133,7 @@ class Program:
     It is small, so workers get it with every batch.
     """
 
-    def __init__(self, plans: Sequence[Plan], dtype: str) -> None:
+    def __init__(self, plans: Sequence[Plan], dtype: str, prunes: bool = True) -> None:
         flat = [flatten(plan) for plan in plans]
         columns = list(zip(*(leaves for leaves, _ in flat), strict=True))
         varies = tuple(any(not np.array_equal(leaf, c[0]) for leaf in c[1:]) for c in columns)
@@ -120,25 +141,37 @@ class Program:
         self.points = len(plans)
         shapes = tuple((leaf.shape, leaf.dtype) for leaf in self.leaves)
         draw_shape = plans[0].draws.shape if plans[0].draws else None
-        self.signature = Signature(flat[0][1], shapes, varies, draw_shape, dtype)
+        self.signature = Signature(flat[0][1], shapes, varies, draw_shape, dtype, prunes)
         self._groups = jax.tree.unflatten(*flat[0][::-1])[1].groups
         self.loaded: dict[Any, Any] = {}
         """Its executables and its leaves on devices, which stay in this process."""
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"loaded": {}}
+        return {name: value for name, value in vars(self).items() if name != "outline"} | {
+            "loaded": {}
+        }
+
+    @property
+    def key(self) -> Key:
+        """A key for its signature, in which own code has only its place."""
+        return _key(self.signature)
 
     @cached_property
+    def outline(self) -> Outline:
+        with precision(self.signature.dtype):
+            return _outline(self.signature, digests.digest(digests.environment(), self.key))
+
+    @property
     def cost(self) -> sizing.Cost:
-        return _traced(self.signature)[1]
+        return self.outline.cost
 
     @cached_property
     def shapes(self) -> Shapes:
         """The shape of each (label, metric) for one point, in the order of `side_by_side`."""
         groups = {labels[0]: labels for labels in self._groups}
         return {
-            (label, name): sample.total.shape[1 + (first in groups) :]
-            for (first, name), sample in _listed(_traced(self.signature)[0]).items()
+            (label, name): shape[1 + (first in groups) :]
+            for (first, name), shape in self.outline.shapes.items()
             for label in groups.get(first, [first])
         }
 

@@ -29,6 +29,11 @@ class Resident:
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"array": None, "_placed": {}}
 
+    def take(self, trials: np.ndarray) -> np.ndarray:
+        """The draws of these trials, on the host."""
+        assert self.array is not None
+        return self.array[trials % self.count]
+
     def on(self, devices: Devices) -> Any:
         with _PLACING:
             if devices not in self._placed:

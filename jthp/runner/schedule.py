@@ -12,9 +12,10 @@ import numpy as np
 from jthp import limits
 from jthp.errors import InputError
 from jthp.runner.jobs import Job, Residents, next_trial, trial_limit
+from jthp.runner.parts import Parts
 from jthp.runner.plan import Plan
-from jthp.runner.program import Program, flatten
-from jthp.runner.tally import Tally, group_count, judged_metric
+from jthp.runner.program import flatten
+from jthp.runner.tally import Shapes, Tally, group_count, judged_metric
 from jthp.scenario.study import Stop
 
 _MOST_POINTS = 32
@@ -52,10 +53,13 @@ class Schedule:
         """Each plan's tally, or None until its job is made or a checkpoint is restored."""
         self.jobs: list[Job] = []
         self._waiting = deque(_families(plans) if plans[0].trial else ())
+        self._family_of = {k: family for family in self._waiting for k in family}
         self._values = 0
         self._residents: Residents = {}
         if self._waiting:
-            ends = [self._sized(self._waiting[end])[1] for end in (0, -1)]
+            ends = [
+                self._sized(self._waiting[end])[1] for end in sorted({0, len(self._waiting) - 1})
+            ]
             judged_metric(plans[0], ends[0].shapes, stop)
             _check_values(len(plans) * min(end.values for end in ends))
 
@@ -70,32 +74,32 @@ class Schedule:
                 families.setdefault((number, layout), []).append(k)
         self._waiting = deque(families.values())
 
-    def _program(self, indices: Sequence[int]) -> Program:
-        return Program([self.plans[k] for k in indices], self._dtype)
+    def _parts(self, indices: Sequence[int]) -> Parts:
+        plans = [self.plans[k] for k in indices]
+        jobs = -(-len(self._family_of[indices[0]]) // len(indices))
+        return Parts(plans, self._dtype, jobs * trial_limit(self.stop, plans[0]))
 
-    def _sized(self, family: list[int]) -> tuple[int, Program]:
-        """The number of points per job, and the first job's program."""
+    def _sized(self, family: list[int]) -> tuple[int, Parts]:
+        """The number of points per job, and the first job's programs."""
         share = _points_per_job(len(family), _MOST_POINTS)
-        program = self._program(family[:share])
-        if program.cost.largest > _JOB_VALUES and share > 1:
-            share = _points_per_job(
-                len(family), max(1, share * _JOB_VALUES // program.cost.largest)
-            )
-            program = self._program(family[:share])
-        if program.cost.largest > limits.TRIAL_VALUES:
+        parts = self._parts(family[:share])
+        if parts.cost.largest > _JOB_VALUES and share > 1:
+            share = _points_per_job(len(family), max(1, share * _JOB_VALUES // parts.cost.largest))
+            parts = self._parts(family[:share])
+        if parts.cost.largest > limits.TRIAL_VALUES:
             raise InputError(
-                f"one trial needs an array of {program.cost.largest:,} values, over the limit of "
+                f"one trial needs an array of {parts.cost.largest:,} values, over the limit of "
                 f"{limits.TRIAL_VALUES:,}; use fewer antennas, users, symbols or SNR points"
             )
-        return share, program
+        return share, parts
 
-    def _tally(self, index: int, program: Program) -> Tally:
+    def _tally(self, index: int, shapes: Shapes) -> Tally:
         plan = self.plans[index]
         tally = self.tallies[index]
         if tally is None:
-            tally = Tally(plan, program.shapes, group_count(plan, program.shapes, len(self.plans)))
-        elif tally.shapes != program.shapes:
-            tally = tally.widened(program.shapes)
+            tally = Tally(plan, shapes, group_count(plan, shapes, len(self.plans)))
+        elif tally.shapes != shapes:
+            tally = tally.widened(shapes)
         self.tallies[index] = tally
         return tally
 
@@ -109,9 +113,9 @@ class Schedule:
         reused = shared or trial_limit(self.stop, plan) > len(plan.draws or ())
         for start in range(0, len(family), share):
             indices = family[start : start + share]
-            program = self._program(indices)
-            tallies = [self._tally(k, program) for k in indices]
-            jobs.append(Job(tallies, program, self.stop, self._residents if reused else None))
+            parts = self._parts(indices) if start else first
+            tallies = [self._tally(k, parts.shapes) for k in indices]
+            jobs.append(Job(tallies, parts, self.stop, self._residents if reused else None))
         return jobs
 
     def _progress(self, family: list[int]) -> float:
@@ -148,7 +152,7 @@ class Schedule:
         """The share of the work that is done. A job not yet made counts as an average one."""
         if not self.jobs:
             return 0.0
-        costs = [job.program.cost.operations for job in self.jobs]
+        costs = [job.parts.cost.operations for job in self.jobs]
         begun = np.average([job.done / job.limit for job in self.jobs], weights=costs)
         points = sum(len(job.tallies) for job in self.jobs)
         return float(begun) * points / (points + sum(map(len, self._waiting)))

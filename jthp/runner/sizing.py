@@ -12,6 +12,8 @@ _LOOP_STEPS = 4
 _OPERATIONS_PER_SECOND = 5e10
 _BATCH_SECONDS = 0.05
 _CPU_TILE_VALUES = 2**16
+_WIDEST_CPU_TILE = 64
+_SPLIT_WIDENING = 8
 _NEVER_FUSED = ("dot_general", "scan", "while", "optimization_barrier")
 _BYTES_PER_VALUE = 128
 """A first guess at device memory per value of the largest array, with temporaries and copies."""
@@ -40,6 +42,18 @@ class Cost(NamedTuple):
     def seconds(self) -> float:
         """A rough time on one core. It is not measured, so all machines decide alike by it."""
         return self.operations / _OPERATIONS_PER_SECOND
+
+    def with_own(self, own: "Cost", width: int, repeats: int) -> "Cost":
+        """This cost and that of own code, which runs `width` times side by side.
+
+        Only very large arrays of its own change the tile, for which all stages are compiled.
+        """
+        return Cost(
+            self.operations + own.operations * width * repeats,
+            max(self.largest, own.largest * width),
+            max(self.longest_sum, own.longest_sum),
+            max(self.stored, own.stored * width // _SPLIT_WIDENING),
+        )
 
 
 def cost(jaxpr: Any) -> Cost:
@@ -85,6 +99,11 @@ class Device(NamedTuple):
         return cls(devices[0].platform, memory, len(devices))
 
     @property
+    def speed(self) -> float:
+        """A rough guess at how many CPU cores one batch at a time on these devices is worth."""
+        return self.number * (1 if self.platform == "cpu" else 25)
+
+    @property
     def resident_bytes(self) -> int:
         """The most bytes of a file's draws that may stay in a device's memory."""
         return min(self.memory // 16, 2**31)
@@ -115,16 +134,21 @@ def widest_batch(device: Device, trials: int) -> int | None:
     return min(_WIDEST, power_above(math.ceil(trials / device.number)))
 
 
-def batching(trial: Cost, kept: int, device: Device, widest: int | None) -> Batching:
+def batching(
+    trial: Cost, kept: int, device: Device, widest: int | None, split: bool = False
+) -> Batching:
     """A first guess at the batching: tiles that fit a CPU's cache, or an accelerator's memory.
 
-    `kept` is the number of values that one trial takes in and gives out.
+    `kept` is the number of values that one trial takes in and gives out. A program that is
+    `split` costs the host a few calls for each tile, so its tiles are wider.
     """
     if widest:
         tile = _power_of_two(device.memory / (_BYTES_PER_VALUE * max(trial.largest, kept)), widest)
         return Batching(tile, tile)
     batch = min(_BATCH_SECONDS / max(trial.seconds, 1e-9), _KEPT_VALUES / kept)
-    tile = _power_of_two(min(4 * batch, _CPU_TILE_VALUES / trial.stored), 64)
+    wider = _SPLIT_WIDENING if split else 1
+    fitting = wider * _CPU_TILE_VALUES / trial.stored
+    tile = _power_of_two(min(4 * batch, fitting), wider * _WIDEST_CPU_TILE)
     return Batching(tile, max(tile, _power_of_two(batch, 8192)))
 
 

@@ -7,12 +7,14 @@ batch's own mean, where nothing cancels.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+
+from jthp.runner import statistics
 
 T = TypeVar("T")
 
@@ -105,11 +107,10 @@ def summed(
         else:
             digits = digits.at[members[index]].add(_digits(scaled))
         trials = index * tile + jnp.arange(tile, dtype=jnp.int32)[:, None]
-        finite = abs(values[:, 0]) + abs(values[:, 1]) <= _LARGEST[dtype.itemsize]
         return (
             digits,
             units + (values[:, 1] != 0).sum(0, dtype=jnp.int32),
-            jnp.minimum(first_bad, jnp.where(finite, ALL_FINITE, trials).min(0)),
+            jnp.minimum(first_bad, jnp.where(is_finite(values), ALL_FINITE, trials).min(0)),
             products + jnp.stack(terms, 1).sum(0),
         )
 
@@ -130,6 +131,21 @@ class HostSums(NamedTuple):
     rounding: np.ndarray
     by_group: np.ndarray
     """The sums of each group of draws, `[devices, groups, total and weight, values]`."""
+
+
+def is_finite(values: Any) -> Any:
+    """Which of `[trials, total and weight and more, values]` can be summed."""
+    return abs(values[:, 0]) + abs(values[:, 1]) <= _LARGEST[values.dtype.itemsize]
+
+
+def on_host(values: np.ndarray, members: np.ndarray | None) -> HostSums:
+    """Sum values that have come to the host. `members` numbers each trial's group from 0."""
+    values = values.astype(float)
+    by_group = np.zeros((1, 1 if members is None else members.max() + 1, *values[0, :2].shape))
+    if members is not None:
+        np.add.at(by_group[0], members, values[:, :2])
+    moments = statistics.moments(values[:, 0], values[:, 1])
+    return HostSums(moments, np.fmin(values[:, 2].sum(0), 1e100), by_group)
 
 
 def completed(sums: DeviceSums) -> HostSums:

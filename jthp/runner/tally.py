@@ -33,6 +33,20 @@ class Sums(NamedTuple):
     by_group: tuple[tuple[np.ndarray, np.ndarray], ...] = ()
     """From each device: some groups of stored draws, and their `[groups, total and count, ...]`."""
 
+    @classmethod
+    def of_constants(
+        cls, first: int, trials: int, values: np.ndarray, groups: np.ndarray | None
+    ) -> "Sums":
+        """The sums of one point's values that no trial changes. Trial k is in `groups[k]`."""
+        totals = values[None, None]
+        weights = np.ones_like(totals)
+        sums = cls(first, trials, trials * statistics.moments(totals, weights), 0 * totals[0])
+        if groups is None:
+            return sums
+        numbers, counts = np.unique(groups, return_counts=True)
+        added = counts[:, None, None, None] * np.stack([totals, weights], 1)
+        return sums._replace(by_group=((numbers, added),))
+
 
 @dataclass
 class State:

@@ -8,8 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.optimize import brentq, minimize_scalar
-from scipy.signal import lfilter
+import scipy
 
 _FORGOTTEN = 1e-9
 _RLS_POINTS = 48
@@ -58,7 +57,7 @@ def published(setting: Setting, tracker: str, value: Any, steps: int) -> np.ndar
     start = _downlink_start(setting)[2] if setting.downlink else setting.pilot_error
     with np.errstate(over="ignore", invalid="ignore"):
         curves = [
-            lfilter([1], [1, -k], np.full(steps, a), zi=[k * b])[0]
+            scipy.signal.lfilter([1], [1, -k], np.full(steps, a), zi=[k * b])[0]
             for k, a, b in zip(keep, add, start, strict=True)
         ]
         return np.mean(curves, axis=0)
@@ -120,13 +119,15 @@ def _rls_error(setting: Setting, forgetting: float, n: int) -> float:
     def shares(log_scale: float) -> np.ndarray:
         return weights / (np.exp(-log_scale) + (users - 1) * weights)
 
-    scale = brentq(lambda t: shares(t).sum() + first * np.exp(t) - 1, -60, 600)
+    scale = scipy.optimize.brentq(lambda t: shares(t).sum() + first * np.exp(t) - 1, -60, 600)
     share = shares(scale)
     pilot = first * np.exp(scale)
     lag = np.empty(users)
     scatter = np.empty(users)
     for rho, start in set(zip(setting.rho, known, strict=True)):
-        earlier, later = (lfilter([1], [1, -rho], part) for part in (share, share[::-1]))
+        earlier, later = (
+            scipy.signal.lfilter([1], [1, -rho], part) for part in (share, share[::-1])
+        )
         from_pilot = pilot * start * rho ** np.arange(n - memory + 1, n + 1)
         along = earlier + later[::-1] - share + from_pilot
         distance = 1 - 2 * along + share @ (along + from_pilot) + pilot**2 * start
@@ -174,7 +175,9 @@ def lms_load(setting: Setting, step_size: Any) -> float:
 def lms_limit(setting: Setting) -> float:
     """The largest stable step size that is the same for all users."""
     alone = 2 / (setting.kurtosis * np.max(_lms_gain(setting, 1.0)))
-    return float(alone * brentq(lambda x: lms_load(setting, x * alone) - 1, 0, 1.001))
+    return float(
+        alone * scipy.optimize.brentq(lambda x: lms_load(setting, x * alone) - 1, 0, 1.001)
+    )
 
 
 def best(setting: Setting, tracker: str, error: Callable[[float], float]) -> float:
@@ -184,7 +187,7 @@ def best(setting: Setting, tracker: str, error: Callable[[float], float]) -> flo
         return float(1 - np.exp(x) if tracker == "rls" else limit * np.exp(x))
 
     limit = lms_limit(setting)
-    found = minimize_scalar(
+    found = scipy.optimize.minimize_scalar(
         lambda x: min(error(value(x)), 1e300), bounds=(-12, -0.05), options={"xatol": 1e-3}
     )
     return value(found.x)

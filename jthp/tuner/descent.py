@@ -10,10 +10,11 @@ import optax
 from jax import Array
 
 from jthp.pipelines import Pipeline
-from jthp.runner.compiler import compiled, options, precision
+from jthp.runner.compiler import options, precision
 from jthp.runner.executables import Devices, sharding
 from jthp.runner.plan import SHARED, Plan
 from jthp.runner.program import abstract, counted, trial_key, words
+from jthp.runner.stages.compiled import by_text
 from jthp.scenario.study import Simulation, Tune
 from jthp.tuner.parameters import Parameter
 
@@ -156,7 +157,8 @@ class Descent:
         """The position after this iteration's step, and the objective before it."""
         inputs = position, words(FIRST_TRIAL + iteration * self._batch), draws
         if self._executable is None:
-            self._executable = compiled(self.lowered(), options(self._devices[0], short_sums=True))
+            chosen = options(self._devices[0], short_sums=True)
+            self._executable = by_text(self.lowered(), self._devices, chosen)
         with precision(self._dtype):
-            position, level = self._executable(*jax.device_put(inputs, sharding(self._devices)))
+            position, level = self._executable()(*jax.device_put(inputs, sharding(self._devices)))
         return position, float(np.exp(float(level)))

@@ -224,12 +224,14 @@ class Tuning:
         saved = time.monotonic()
         try:
             with display.bar(), workers(None) as pool:
-                display.advance(len(trajectory.rows) / iterations, "compiling")
+                display.advance(len(trajectory.rows) / iterations, "")
+                display.compiling(True)
                 for done in range(iterations - len(trajectory.rows)):
                     if done == 1:  # not sooner, since each compiler takes much memory
                         judged = self._trials, self._held_out
                         compile_ahead(pool, self._context, self._parameters, *judged)
                     self._iterate(trajectory)
+                    display.compiling(False)
                     text = f"{self._settings.objective} {trajectory.rows[-1][0]:.4g}"
                     display.advance(len(trajectory.rows) / iterations, text)
                     if time.monotonic() - saved > _SAVE_SECONDS:

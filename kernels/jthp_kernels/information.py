@@ -10,8 +10,8 @@ from functools import cache
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax import Array
-from scipy.interpolate import CubicSpline
 
 from jthp_kernels.constellations import Constellation, Grid
 from jthp_kernels.logarithm import log
@@ -46,12 +46,12 @@ def _on_one_axis(grid: Grid, folded: bool, variance: float) -> float:
 
 
 @cache
-def _spline(grid: Grid, folded: bool) -> CubicSpline:
+def _spline(grid: Grid, folded: bool) -> "scipy.interpolate.CubicSpline":
     """A spline of the rate's logarithm against the variance's, from the full rate to a tiny one."""
     last = 1.5 * grid.period**2 if folded else 1e4
     knots = np.linspace(math.log(grid.spacing**2 / 100), math.log(last), 128)
     rates = [grid.axes * _on_one_axis(grid, folded, math.exp(knot)) for knot in knots]
-    return CubicSpline(knots, np.log(rates))
+    return scipy.interpolate.CubicSpline(knots, np.log(rates))
 
 
 @jax.jit(static_argnames=("grid", "folded"))

@@ -5,6 +5,7 @@ takes its whole batch along.
 """
 
 from collections.abc import Callable
+from contextvars import ContextVar
 from functools import partial
 from typing import Any, TypeVar
 
@@ -19,13 +20,20 @@ from jthp_kernels.pytree import select
 T = TypeVar("T")
 _PARTS = 16
 """The slow path runs on one part in this many of the batch at a time."""
+slow_path_only = ContextVar("slow_path_only", default=False)
+"""What is lowered while this is set takes the slow path for every draw, wherever that `serves_all`.
+The fast path is then not compiled at all, which a brief run gains by."""
 
 
-def _in_parts(needed: Array, *arrays: Array, slow_path: Any) -> list[Array]:
+def _in_parts(needed: Array, *arrays: Array, slow_path: Any, serves_all: bool) -> list[Array]:
     """Run the slow path part by part. `arrays` are the operands, then the results so far."""
     count = needed.size
     given = len(slow_path.in_avals)
     draws = [each.reshape(count, *each.shape[needed.ndim :]) for each in arrays]
+
+    if serves_all and slow_path_only.get():
+        results = jax.vmap(core.jaxpr_as_fun(slow_path))(*draws[:given])
+        return [new.reshape(old.shape) for new, old in zip(results, arrays[given:], strict=True)]
 
     def some(state: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
         left, results = state
@@ -42,13 +50,13 @@ def _in_parts(needed: Array, *arrays: Array, slow_path: Any) -> list[Array]:
     return [new.reshape(old.shape) for new, old in zip(results, arrays[given:], strict=True)]
 
 
-def _batched(arrays: list[Array], axes: list[Any], slow_path: Any) -> tuple[list[Array], list[int]]:
+def _batched(arrays: list[Array], axes: list[Any], **params: Any) -> tuple[list[Array], list[int]]:
     size = next(a.shape[axis] for a, axis in zip(arrays, axes, strict=True) if axis is not None)
     leading = (
         lax.broadcast(array, (size,)) if axis is None else jnp.moveaxis(array, axis, 0)
         for array, axis in zip(arrays, axes, strict=True)
     )
-    results = _gathered.bind(*leading, slow_path=slow_path)
+    results = _gathered.bind(*leading, **params)
     return results, [0] * len(results)
 
 
@@ -56,16 +64,23 @@ def _batched(arrays: list[Array], axes: list[Any], slow_path: Any) -> tuple[list
 _gathered = core.Primitive("rarely")
 _gathered.multiple_results = True
 _gathered.def_impl(_in_parts)
-_gathered.def_abstract_eval(lambda _, *arrays, slow_path: arrays[len(slow_path.in_avals) :])
+_gathered.def_abstract_eval(lambda _, *arrays, slow_path, **__: arrays[len(slow_path.in_avals) :])
 batching.primitive_batchers[_gathered] = _batched
 mlir.register_lowering(_gathered, mlir.lower_fun(_in_parts, multiple_results=True))
 
 
-def rarely(needed: Array, function: Callable[..., T], operands: tuple[Any, ...], otherwise: T) -> T:
+def rarely(
+    needed: Array,
+    function: Callable[..., T],
+    operands: tuple[Any, ...],
+    otherwise: T,
+    serves_all: bool = False,
+) -> T:
     """Give `function(*operands)` if it is `needed`, and else `otherwise`.
 
     Under `vmap` the draws that need it are gathered and done a few at a time. `function` must not
-    close over traced values. Its derivative is evaluated for all draws.
+    close over traced values. Its derivative is evaluated for all draws. `serves_all` says that its
+    result would do for the other draws too.
     """
 
     def everywhere(needed: Array, operands: tuple[Any, ...], otherwise: T) -> T:
@@ -74,7 +89,8 @@ def rarely(needed: Array, function: Callable[..., T], operands: tuple[Any, ...],
     @jax.custom_jvp
     def gathered(needed: Array, operands: tuple[Any, ...], otherwise: T) -> T:
         arrays = map(jnp.asarray, jax.tree.leaves((needed, operands, otherwise)))
-        results = _gathered.bind(*arrays, slow_path=jax.make_jaxpr(function)(*operands))
+        slow_path = jax.make_jaxpr(function)(*operands)
+        results = _gathered.bind(*arrays, slow_path=slow_path, serves_all=serves_all)
         result: T = jax.tree.unflatten(jax.tree.structure(otherwise), results)
         return result
 

@@ -61,7 +61,8 @@ def scored_in_numpy(form, p, h, sent, noise):
     rest = np.mean(abs(seen - gain[:, None] * points) ** 2, 1)
     rest += NOISE * (abs(p["combiner"]) ** 2).sum(1)
     rate = np.log2(1 + abs(gain) ** 2 * (power if form.clips else 1) / rest)
-    return wrong.mean((1, 2)), rate, np.mean(abs(x * scale) ** 2) * ANTENNAS
+    powered = x if form.period else every_x
+    return wrong.mean((1, 2)), rate, np.mean(abs(powered * scale) ** 2) * ANTENNAS
 
 
 def own_code(form, start):
@@ -142,7 +143,7 @@ def test_every_score_is_that_of_the_signal_that_is_sent(form, rng):
         p = random_numbers(form, rng, h)
         got = jax.tree.map(lambda each: each[0], simulate({"schemes.it.p": p}, key)["it"])
         ber, rate, power = scored_in_numpy(form, p, h, sent, noise)
-        served = p["w"].any(0) | (not from_filters)
+        served = p["w"].any(0) | form.clips
         assert got["active_streams"] == served.sum()
         np.testing.assert_allclose(got["ber_per_user"], ber * served, atol=1.01 / (4 * LENGTH))
         assert got["tx_power"] == pytest.approx(power, rel=1e-3)

@@ -24,6 +24,12 @@ SCHEMES = {
     "rzf": {"type": "rzf"},
     "mmse-thp": {"type": "dthp", "regularization": 1},
 }
+LEAVE_INTERFERENCE = {
+    **dict.fromkeys(["mf", "custom", combinations.SYMBOL_LEVEL], (10, 16)),
+    **dict.fromkeys(["tpe", "recursive"], (17, 23)),
+    **dict.fromkeys(["pgp-rzf", "hybrid-thp"], (22, 32)),
+}
+"""The range of the sum rate, for the precoders that do not null."""
 _RESULTS = {}
 
 
@@ -33,6 +39,22 @@ def reason_to_refuse(kind, part, name):
             return "a user's own gain cannot restore"
         return "must be linear here" if name == combinations.SYMBOL_LEVEL else None
     return "the true channel has none" if name == "perfect" and kind != "cell" else None
+
+
+def assert_as_good_as_its_class(study, results):
+    """At 25 dB, ZF gives the 4 users of 16 antennas 4 log2(1 + 316 · 12 / 4) = 39.6 bit.
+
+    Estimation errors or a correlated channel cost a fifth of that. A precoder that leaves
+    interference loses more, down to the matched filter's 4 log2(1 + 16 / 3) = 10.7 bit.
+    """
+    if "tracking" in study.kind or study.kind == "cell":  # the pilots' error is 0.01
+        assert results["mse"].mean() < (0.06 if study.tracker == "rls" else 0.012)
+    least, most = LEAVE_INTERFERENCE.get(study.precoder, (30, 41))
+    if "sum_rate" in results:
+        assert least < results["sum_rate"].mean() < most
+        assert results["ber"].mean() <= (0 if least == 30 else 0.05)
+    else:
+        assert results["ber"].mean() < (0.15 if study.channel == "cdl" else 0.05)
 
 
 def covering_study(kind, part, name):
@@ -58,13 +80,7 @@ def test_each_cell_of_the_manual_s_table_runs_or_is_refused_with_its_reason(kind
         scenario, own = study.arguments()
         _RESULTS[study] = jthp.run(scenario, **own)
     results = _RESULTS[study]
-    print(
-        study,
-        float(results["ber"].mean()),
-        float(results["sum_rate"].mean()) if "sum_rate" in results else None,
-        float(results["mse"].mean()) if "mse" in results else None,
-        file=open("/tmp/combos.txt", "a"),
-    )
+    assert_as_good_as_its_class(study, results)
     assert results["outage"].max() == 0
     if "tx_power" in results:
         assert results["tx_power"].mean() == pytest.approx(1, abs=0.2)

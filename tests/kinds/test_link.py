@@ -231,5 +231,7 @@ def test_own_code_that_calls_lapack_is_never_batched_and_so_cannot_hang(monkeypa
     scenario = small(schemes={"rzf": {"type": "rzf"}}, stop={"trials": 4000}, **settings)
     results = jthp.run(scenario, schemes={"mine": regularized}, batch_size=256)
     np.testing.assert_allclose(*results["sum_rate"], rtol=1e-4)
-    operands = re.findall(r"@lapack_\w+\(.*: \(tensor<([\dx]+)x", programs[0].as_text())
+    operands = re.findall(
+        r"@lapack_\w+\(.*: \(tensor<([\dx]+)x", " ".join(p.as_text() for p in programs)
+    )
     assert set(operands) == {"8x8"}

@@ -132,7 +132,7 @@ def test_a_sweep_of_16_forgetting_factors_is_one_program_that_draws_one_channel(
     (job,), (single,) = (list(Study(Context(s)).schedule.live()) for s in (swept, one))
     many, few = (
         one_trial(each.signature).trace(each.leaves, words(0), None).jaxpr.jaxpr
-        for each in (job.program, single.program)
+        for each in (*job.parts.programs, *single.parts.programs)
     )
     assert draws(many) == draws(few)
     np.testing.assert_allclose(

@@ -56,7 +56,7 @@ def test_the_time_limit_holds_while_programs_wait_to_compile(monkeypatch):
     assert (results["ber_status"] == "not-run").sum() >= 2 * 290
     assert "points have not begun" in results.attrs["notes"]
     assert any("preparing 300" in text for _, text in shown)
-    assert all(share == 0 for share, text in shown if text == "compiling")
+    assert all(share == 0 for share, text in shown if text == "0 trials")
 
 
 def test_a_compiler_option_that_jax_has_dropped_is_left_out(monkeypatch):
@@ -105,7 +105,7 @@ def test_a_truncated_entry_of_the_compilation_cache_is_replaced(tmp_path):
         return python(arguments, XDG_CACHE_HOME=str(tmp_path))
 
     first = command("first")
-    entry = max((tmp_path / "jthp").glob("*-cache"), key=lambda path: path.stat().st_size)
+    entry = max((tmp_path / "jthp").glob("*.stage"), key=lambda path: path.stat().st_size)
     size = entry.stat().st_size
     entry.write_bytes(entry.read_bytes()[: size // 2])
     second = command("second")

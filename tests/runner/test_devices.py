@@ -11,7 +11,7 @@ from jthp.runner.local_cluster import gpus_left_to_workers, worker_environments
 
 
 def on_three_devices(script):
-    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "3"}
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "3", "JTHP_CACHE": "off"}
     options = {"env": environment, "capture_output": True, "text": True, "timeout": 380}
     return subprocess.run([sys.executable, "-c", script], **options)
 

@@ -149,7 +149,7 @@ def test_an_accelerator_gets_one_wide_tile_that_fits_its_memory():
 def test_the_compiled_program_s_own_memory_figure_corrects_that_guess(guess, monkeypatch):
     memory, devices = 1 << 20, tuple(jax.devices())
     monkeypatch.setattr(sizing.Device, "of", lambda _: sizing.Device("gpu", memory))
-    work = Work(Study(Context(small())).schedule._program([0]))
+    work = Work(Study(Context(small())).schedule._parts([0]).programs[0])
     size = work.prepare(sizing.Batching(guess, guess), 4096, devices)
     needed = work._loaded(work._layout(size), devices)[0].memory_analysis().temp_size_in_bytes
     assert 0.08 * memory < needed < 0.4 * memory

@@ -11,8 +11,9 @@ import pytest
 import jthp
 from jthp.blocks.context import Context
 from jthp.blocks.shortcuts import padding
-from jthp.runner import compiler, executables
+from jthp.runner import compiler
 from jthp.runner.program import Program
+from jthp.runner.stages import compiled
 from jthp.study import Study
 from tests.studies import TRACKERS, run, small
 
@@ -28,7 +29,7 @@ SCHEMES = {
 
 def programs(scenario):
     study = Study(Context(scenario))
-    return len({job.program.signature for job in study.schedule.live()})
+    return len({each.signature for job in study.schedule.live() for each in job.parts.programs})
 
 
 @pytest.mark.slow
@@ -85,10 +86,8 @@ def test_stacked_trackers_keep_their_labels():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("wrap", [lambda function: function, jthp.from_numpy], ids=["jax", "numpy"])
-def test_own_code_is_compiled_again_unless_it_is_certainly_the_same(wrap, monkeypatch):
-    weights, compiled, compile_ = np.ones((300, 1)), [], compiler.compiled
-    monkeypatch.setattr(compiler, "compiled", lambda *a: compiled.append(a) or compile_(*a))
-
+def test_a_change_in_the_middle_of_a_long_array_that_own_code_reads_is_noticed(wrap):
+    weights = np.ones((300, 1))
     mine = wrap(lambda h, noise_variance: h.conj().T * weights)
     scenario = small("link", {"channel.antennas": 300}, schemes={"mine": {"type": "custom"}})
 
@@ -97,7 +96,6 @@ def test_own_code_is_compiled_again_unless_it_is_certainly_the_same(wrap, monkey
 
     first = rate()
     np.testing.assert_array_equal(rate(), first)
-    assert len(compiled) == (2 if wrap is jthp.from_numpy else 1)
     weights[150] = 1000
     assert (rate() < 0.9 * first).all()
 
@@ -128,9 +126,9 @@ def test_old_programs_give_back_their_memory_mappings(monkeypatch):
     def mappings():
         return len(Path("/proc/self/maps").read_text().splitlines())
 
-    executables._make_room()  # earlier tests leave the process near the threshold
+    compiled._make_room()  # earlier tests leave the process near the threshold
     assert not compiler.mappings_run_short()
-    monkeypatch.setattr(executables, "_LOADED", deque())
+    monkeypatch.setattr(compiled, "_LOADED", deque())
     monkeypatch.setattr(compiler, "mappings_run_short", lambda: False)
     first = run("link", symbols=11)
     run("link", symbols=12)

@@ -4,7 +4,6 @@ from functools import partial
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -12,6 +11,7 @@ from jthp.blocks.channels.channel import Model
 from jthp.blocks.context import Context, Findings
 from jthp.blocks.own.code import OwnCode, supplied, thinned
 from jthp.errors import InputError
+from jthp.runner.stages.compiled import on_each
 from jthp.scenario.channels import Size
 from jthp_kernels.channels import Ageing
 from jthp_kernels.planar import Planar, split
@@ -26,6 +26,22 @@ def _typed(key: Array) -> Array:
     return typed
 
 
+def _drawn(own: Any, key: Array) -> Any:
+    return own(_typed(key))
+
+
+def _started(own: Any, key: Array) -> Any:
+    return own.init(_typed(key))
+
+
+def _stepped(own: Any, key: Array, state: Any, ageing: Ageing) -> Any:
+    return own.step(_typed(key), state, ageing)
+
+
+def _matrix(own: Any, state: Any) -> Any:
+    return own.matrix(state) if hasattr(own, "matrix") else state
+
+
 def _planar(h: Any) -> Planar:
     return (h if isinstance(h, Planar) else split(h)).map(lambda part: part.astype(float))
 
@@ -37,17 +53,14 @@ class OwnModel:
     code: OwnCode
 
     def init(self, key: Array) -> Any:
-        return self.code.call(lambda own, key: own.init(_typed(key)), key)
+        return self.code.call(_started, key)
 
     def step(self, key: Array, state: Any, ageing: Ageing) -> Any:
-        return self.code.call(
-            lambda own, key, *rest: own.step(_typed(key), *rest), key, state, ageing
-        )
+        return self.code.call(_stepped, key, state, ageing)
 
     def shaped(self, state: Any) -> Planar:
         """The channel in `state`, in the shape that the caller's model gives it."""
-        h = self.code.call(lambda own, s: own.matrix(s) if hasattr(own, "matrix") else s, state)
-        return _planar(h)
+        return _planar(self.code.call(_matrix, state))
 
     def matrix(self, state: Any) -> Planar:
         h = self.shaped(state)
@@ -59,7 +72,7 @@ class OwnFunction(OwnModel):
     """A function of a key. It ages by mixing in new draws, which keeps its covariance."""
 
     def init(self, key: Array) -> Planar:
-        h = _planar(self.code.call(lambda own, key: own(_typed(key)), key))
+        h = _planar(self.code.call(_drawn, key))
         return h.map(lambda part: part.swapaxes(0, 1)) if len(h.shape) == 4 else h
 
     def step(self, key: Array, state: Planar, ageing: Ageing) -> Planar:
@@ -70,14 +83,14 @@ class OwnFunction(OwnModel):
 
 
 def _probe(model: OwnModel, steps: int, jitter: float) -> np.ndarray:
-    @jax.jit
     def aged(key: Array) -> Array:
         state = model.init(key)
         for step in range(steps):
             state = model.step(key + step + 1, state, Ageing.stationary(np.array([0.9])))
         return model.shaped(state).join()
 
-    return np.stack([thinned(aged(_KEY + jnp.uint32(8 * case))) for case in range(8)])
+    cases = [(_KEY + np.uint32(8 * case),) for case in range(8)]
+    return np.stack([thinned(outputs) for outputs in on_each(aged, cases)])
 
 
 def own_model(

@@ -13,9 +13,11 @@ import jax
 import numpy as np
 
 from jthp.blocks.context import Context, Findings
-from jthp.blocks.own import cpu_forms, unchanged, values
+from jthp.blocks.own import cpu_forms, values
 from jthp.errors import InputError, printable, suggest
 from jthp.runner.plan import Tunable
+from jthp.runner.stages import calls
+from jthp.runner.stages.digests import Foreign
 from jthp.scenario import fields, keys
 from jthp_kernels.pytree import pytree, static
 
@@ -32,17 +34,21 @@ def defaults_of(code: Any) -> dict[str, Any]:
 
 
 @dataclass(frozen=True)
-class Supplied:
+class Supplied(Foreign):
     """The caller's function or object, wrapped so that JAX can take it as a static argument."""
 
     value: Any = field(compare=False)
     name: str
     expected: str
     """A description of what the code should be, for the message if it is not that."""
-    token: uuid.UUID
-    """An ID that changes if the code or its globals may have changed, so that it is retraced."""
+    token: uuid.UUID = field(default_factory=uuid.uuid4)
+    """It is new in each run, so that JAX traces the code again: its globals may have changed."""
     fixed: str = "{}"
     """The settings that are compiled in, as JSON."""
+
+    @property
+    def place(self) -> str:
+        return self.name
 
 
 @pytree
@@ -54,7 +60,8 @@ class OwnCode:
     def with_number(self, name: str, value: Any) -> Self:
         return replace(self, numbers=self.numbers | {name: value})
 
-    def _bound(self) -> Any:
+    def bound(self) -> Any:
+        """The caller's function or object, with its parameters set."""
         code = self.supplied.value
         defaults = defaults_of(self.supplied.value)
         fixed = json.loads(self.supplied.fixed)
@@ -66,30 +73,27 @@ class OwnCode:
         return partial(code, **given)
 
     def call(self, use: Callable[..., Any], *arguments: Any) -> Any:
-        """Call `use(code, *arguments)`, and explain its usual failures under JAX."""
-        code = self.supplied
-        purpose = getattr(use, "__code__", repr(use))
+        """Call `use(code, *arguments)`, and explain its usual failures under JAX.
 
-        def bound(own: OwnCode, *inputs: Any) -> Any:
-            return use(own._bound(), *inputs)
-
+        `use` must be a module's function or a `partial` of one, for a later run to repeat the call.
+        """
         try:
-            traced = unchanged.traced(code.value, code.token, purpose, bound, self, *arguments)
+            return calls.called(partial(_used, use), cpu_forms.evaluated, self, *arguments)
         except (TypeError, AttributeError) as error:
             raise InputError(
                 f"{self.supplied.name} must be {self.supplied.expected}, written with jax.numpy, "
                 "not NumPy, and with no `if` on array values. "
                 f"It raised: {str(error).splitlines()[0]}"
             ) from error
-        return cpu_forms.evaluated(*traced, self, *arguments)
+
+
+def _used(use: Callable[..., Any], code: OwnCode, *arguments: Any) -> Any:
+    return use(code.bound(), *arguments)
 
 
 def supplied(context: Context, key: keys.Key, expected: str) -> Supplied:
-    def make() -> Supplied:
-        code = context.supplied(key)
-        return Supplied(code, keys.spell(key), expected, unchanged.token_of(code))
-
-    return context.once(keys.spell(key), make)
+    name = keys.spell(key)
+    return context.once(name, lambda: Supplied(context.supplied(key), name, expected))
 
 
 def _given(scheme: fields.Own, code: Supplied, defaults: Mapping[str, Any]) -> dict[str, Any]:

@@ -1,7 +1,6 @@
 """How far rounding may have moved what own code returned, judged from the outside."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 from typing import Any
 
 import jax.numpy as jnp
@@ -12,6 +11,7 @@ from jthp.blocks.precoders.signal import Conditioning
 from jthp_kernels.lq.gram_schmidt import gram_schmidt
 from jthp_kernels.lq.projection import project
 from jthp_kernels.planar import Planar, norm, reciprocal
+from jthp_kernels.pytree import pytree
 from jthp_kernels.rare import rarely
 
 _BROKEN = 1e15
@@ -26,9 +26,12 @@ def _equations(jaxpr: Any) -> Iterator[Any]:
             yield from _equations(inner)
 
 
-@dataclass(frozen=True)
+@pytree
 class Solver:
-    """What matters for rounding about the linear algebra in own code."""
+    """What matters for rounding about the linear algebra in own code.
+
+    Its flags are traced, so that an edit which changes them compiles nothing of jthp's again.
+    """
 
     in_double: bool = False
     """Whether it computes in double precision, whatever that of the run."""
@@ -68,19 +71,22 @@ def conditioning(solver: Solver, h: Planar, w: Planar, noise_variance: Any) -> C
     w = w * reciprocal(norm(w, axis=1))
     shown = jnp.minimum(jnp.sqrt(reciprocal((h * w).sum(1).power()).sum()), _BROKEN)
     loaded = lengths.max(initial=0) * reciprocal(jnp.sqrt(noise_variance))
+    squared = ~jnp.asarray(solver.in_double)
     if not 0 < h.shape[0] <= h.shape[1]:  # no precision separates more users than antennas
         number = jnp.maximum(shown, jnp.maximum(loaded, shown**2))
-        return Conditioning(number, not solver.in_double, explains_outage=False)
+        return Conditioning(number, squared, explains_outage=False)
 
     l, _, of_directions, inverse = project(h)
     parts = jnp.diagonal(l.real)
     relative = lengths[:, 0] * reciprocal(norm(Planar(lengths, 0 * lengths))[0, 0])
     with_gains = norm(inverse * reciprocal(relative))[0, 0]
-    channel = with_gains if solver.feels_gains else of_directions
+    channel = jnp.where(solver.feels_gains, with_gains, of_directions)
     channel = jnp.where(jnp.all(parts > 0), channel, jnp.inf)
     number = jnp.maximum(shown, jnp.minimum(channel, jnp.maximum(loaded, shown**2)))
-    if solver.may_truncate:  # a dropped singular value leaves columns that depend on each other
-        at_risk = with_gains**2 * (_CUTOFF * h.shape[0] * eps) > 1
-        independence = rarely(at_risk, _least_independence, (w,), jnp.ones((), parts.dtype))
-        number = jnp.where(independence < 0.01 * parts.min(), _BROKEN, number)
-    return Conditioning(number, not solver.in_double, explains_outage=channel**2 * eps > 0.01)
+    # A dropped singular value leaves columns that depend on each other.
+    at_risk = solver.may_truncate & (with_gains**2 * (_CUTOFF * h.shape[0] * eps) > 1)
+    independence = rarely(
+        at_risk, _least_independence, (w,), jnp.ones((), parts.dtype), serves_all=True
+    )
+    number = jnp.where(at_risk & (independence < 0.01 * parts.min()), _BROKEN, number)
+    return Conditioning(number, squared, explains_outage=channel**2 * eps > 0.01)

@@ -16,6 +16,8 @@ from jax import Array, lax
 from jax.extend import core
 
 from jthp.blocks.own.sequential import one_by_one
+from jthp.runner.stages import calls
+from jthp.runner.stages.splitting import bound
 from jthp_kernels import elimination
 from jthp_kernels.planar import split
 
@@ -23,6 +25,7 @@ _LAPACK = re.compile(
     r"cholesky|eigh?|geq\w+|hessenberg|householder_product|lu|ormqr|qr|schur|svd|tri\w+_solve"
     r"|tridiagonal"
 )
+_CONTROL_FLOW = ("scan", "while", "cond")
 _LARGEST_SOLVE = 64
 
 
@@ -51,11 +54,12 @@ def _product(a: Array, b: Array, axes: Any) -> Array:
     )
 
 
-def _as_written(equation: Any, *inputs: Any) -> list[Any]:
-    bound = equation.primitive.get_bind_params(equation.params)
-    functions, parameters = bound if isinstance(bound, tuple) else ((), bound)
-    result = equation.primitive.bind(*functions, *inputs, **parameters)
-    return list(result) if equation.primitive.multiple_results else [result]
+def _in_cpu_form(body: Any) -> Any:
+    """The body of a loop or a branch, with its operations in these forms."""
+    if not hasattr(body, "consts"):
+        return body
+    inputs = [calls.shape_of(name) for name in body.jaxpr.invars]
+    return jax.make_jaxpr(lambda *given: _evaluated(body, given))(*inputs)
 
 
 def _applied(equation: Any, inputs: list[Any]) -> list[Any]:
@@ -64,11 +68,17 @@ def _applied(equation: Any, inputs: list[Any]) -> list[Any]:
         return [_solved(*inputs)]
     if name == "jit":
         return _evaluated(equation.params["jaxpr"], inputs)
+    if name in _CONTROL_FLOW:
+        params = {
+            key: tuple(map(_in_cpu_form, value)) if key == "branches" else _in_cpu_form(value)
+            for key, value in equation.params.items()
+        }
+        return bound(equation.replace(params=params), *inputs)
     if name == "dot_general":
         dtypes = {each.aval.dtype for each in (*equation.invars, *equation.outvars)}
         if len(dtypes) == 1 and jnp.iscomplexobj(inputs[0]):
             return [_product(inputs[0], inputs[1], equation.params["dimension_numbers"])]
-    function = partial(_as_written, equation)
+    function = partial(bound, equation)
     results: list[Any] = (one_by_one(function) if _calls_lapack(equation) else function)(*inputs)
     return results
 
@@ -85,9 +95,7 @@ def _evaluated(closed: Any, inputs: Sequence[Any]) -> list[Any]:
     return read(jaxpr.outvars)
 
 
-def evaluated(closed: Any, shapes: Any, *arguments: Any) -> Any:
-    """Evaluate the jaxpr `closed` on `arguments`. The results take the structure of `shapes`."""
-    leaves = jax.tree.leaves(arguments)
+def evaluated(closed: Any, inputs: Sequence[Any]) -> list[Any]:
+    """Evaluate a jaxpr, in these forms if the device is a CPU."""
     on_cpu = jax.default_backend() == "cpu"
-    results = _evaluated(closed, leaves) if on_cpu else core.jaxpr_as_fun(closed)(*leaves)
-    return jax.tree.unflatten(jax.tree.structure(shapes), results)
+    return _evaluated(closed, inputs) if on_cpu else list(core.jaxpr_as_fun(closed)(*inputs))

@@ -8,9 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from jthp.blocks.channels.csi import Csi
 from jthp.blocks.own import results, signals
 from jthp.blocks.own.code import OwnCode, configured, gaussian, supplied, thinned
 from jthp.blocks.own.conditioning import Solver
@@ -20,11 +18,11 @@ from jthp.blocks.precoders.setup import PrecoderSetup
 from jthp.blocks.precoders.signal import SHORTEST_BLOCK
 from jthp.blocks.symbols import is_usual_period
 from jthp.errors import InputError
+from jthp.runner.stages.compiled import on_each
 from jthp.scenario import keys
 from jthp.scenario import precoders as settings
 from jthp_kernels import constellations
 from jthp_kernels.constellations import Constellation
-from jthp_kernels.planar import split
 from jthp_kernels.precoders import Precoder, Transmission
 
 _EXPECTED = "a function of (h, noise_variance) or of those and symbols, or one from jthp.from_numpy"
@@ -60,15 +58,15 @@ class _Call:
     def probe(self, code: OwnCode, jitter: float) -> np.ndarray:
         """The code's outputs on channels from well to badly conditioned, at low to high SNR."""
         generator = np.random.RandomState(0)
-        call = jax.jit(self.__call__)
         cases = []
         for case, noise in enumerate(np.geomspace(100, 1e-6, _CASES)):
             h, change = gaussian(generator, 2, self.rows, self.antennas)
             apart = (1.0, 1.0, 0.2, 0.02)[case % 4]
             gains = np.exp(generator.normal(size=(self.rows, 1)) * (case % 3))
             h = gains * ((1 - apart) * h[0] + apart * h + jitter * change)
-            cases.append(thinned(_outputs(call(code, h, noise))))
-        return np.stack(cases)
+            cases.append((code, h, noise))
+        outputs = on_each(lambda *inputs: _outputs(self(*inputs)), cases)
+        return np.stack([thinned(each) for each in outputs])
 
 
 def _outputs(result: results.Result) -> Any:
@@ -133,22 +131,21 @@ def _check_shapes(made: Any, call: _Call, name: str) -> None:
             raise InputError(f"{name} must return {what}, here {shapes[0]}, not {shape}")
 
 
-def _mixes_streams(block: Precoding, call: _Call, setup: PrecoderSetup) -> bool:
+def _mixes_streams(code: OwnCode, call: _Call, streams: tuple[int, ...]) -> bool:
     """Whether the streams of one user reach its antennas mixed, in one draw without noise."""
-    size = setup.source.size
-    rows = len(setup.streams) * size.rx
-    h = split(gaussian(np.random.RandomState(0), rows, size.antennas))
-    key = jnp.zeros(2, jnp.uint32)
-    csi = Csi.of(key, h, jnp.ones(rows), 0.0, call.constellation, setup.streams)
-    owner = np.repeat(np.arange(len(setup.streams)), setup.streams)
 
-    @jax.jit
-    def leak(block: Precoding, csi: Csi) -> Array:
-        signal = block.precode(csi, jnp.zeros((len(owner), 1), complex))[0]
-        return (signal.receiver.linear(csi.h @ signal.ensemble.w) - signal.ensemble.target).power()
+    def filters(*inputs: Any) -> tuple[Any, ...]:
+        made = call(*inputs).made
+        return (made.feedforward, made.feedback) if isinstance(made, Precoder) else (made,)
 
-    powers = leak(block, replace(csi, noise_variance=1e-4))
-    return bool(np.sum(powers, where=owner[:, None] == owner) > 0.01 * len(owner))
+    h = gaussian(np.random.RandomState(0), call.rows, call.antennas)
+    w, *feedback = on_each(filters, [(code, h, 1e-4)])[0]
+    owner = np.repeat(np.arange(len(streams)), streams)
+    with np.errstate(all="ignore"):
+        response = h @ w
+        leak = response / np.diagonal(response)[:, None] - np.eye(len(h)) - sum(feedback)
+        within = (owner[:, None] == owner) & np.isfinite(leak)
+        return bool(np.sum(abs(leak) ** 2, where=within) > 0.01 * len(owner))
 
 
 def _note_receivers(form: _Form, label: str, setup: PrecoderSetup) -> None:
@@ -208,10 +205,12 @@ def own_precoder(scheme: settings.OwnPrecoder, key: keys.Key, setup: PrecoderSet
     if isinstance(made, Transmission):
         block = signals.OwnSymbolLevel(*shared)
     else:
-        block = signals.OwnFilters(*shared, scheme.normalize)
+        by_kernels = isinstance(made, Precoder) and made.info.condition is not None
+        by_kernels &= not (form.solver.may_truncate or form.solver.feels_gains)
+        block = signals.OwnFilters(*shared, scheme.normalize, by_kernels)
         may_mix = max(setup.streams) > 1 and not combines
         if may_mix and context.once(
-            (*program, "mixes"), lambda: _mixes_streams(block, call, setup)
+            (*program, "mixes"), lambda: _mixes_streams(code, call, setup.streams)
         ):
             source.found.notes.append(
                 f"{key[-1]} leaves the streams of one user mixed, and each antenna decodes one "

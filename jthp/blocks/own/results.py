@@ -15,6 +15,7 @@ from jthp.blocks.symbols import is_usual_period
 from jthp.errors import InputError
 from jthp.scenario.study import SQUARE_QAM
 from jthp_kernels.constellations import Constellation
+from jthp_kernels.planar import Planar, split
 from jthp_kernels.precoders import Precoder, Transmission
 from jthp_kernels.pytree import pytree, static
 
@@ -78,6 +79,27 @@ def result(takes_symbols: bool, constellation: Constellation, own: Any, *inputs:
         gain = jnp.where(jnp.any(made.feedforward != 0, axis=0), gain, 0)
     transmission = Transmission(made.transmit(symbols), gain, period, plain.combiner)
     return Result(transmission, linear_part, lacks_feedback=made.feedback is None)
+
+
+def _with_matrix(made: Any, w: Array | None) -> Any:
+    return replace(made, feedforward=w) if isinstance(made, Precoder) else w  # type: ignore[arg-type]
+
+
+def by_columns(*arguments: Any) -> tuple[Result, Planar | None]:
+    """`result`, with any matrix taken out and transposed. A CPU sums its columns much faster so."""
+    whole = result(*arguments)
+    made = whole.made
+    if isinstance(made, Transmission):
+        return whole, None
+    w = made.feedforward if isinstance(made, Precoder) else made
+    return replace(whole, made=_with_matrix(made, None)), split(jnp.asarray(w, complex)).T
+
+
+def from_columns(rest: Result, columns: Planar | None) -> Result:
+    """Undo `by_columns`."""
+    if columns is None:
+        return rest
+    return replace(rest, made=_with_matrix(rest.made, columns.T.join()))
 
 
 def received(own: Any, y: Array, h: Array, noise_variance: Array, symbols: Array | None) -> Array:

@@ -1,6 +1,5 @@
 """The caller's own precoder as a block. Its signal is sent, and nothing that it declares counts."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any, Self
@@ -73,14 +72,12 @@ class _Own(Precoding):
     takes_symbols: bool = static()
     combines: bool = static()
     """Whether it gives combiners, and so gets all of each user's antennas."""
-    solver: Solver = static()
-    sets_power: bool = static()
-    """Whether its signal is sent at the scale at which it comes."""
+    solver: Solver
+    keeps_scale: bool = static()
 
     @property
-    def reports(self) -> Mapping[str, float]:
-        names = ["cooperating"] * self.combines + ["excess_power"] * self.sets_power
-        return dict.fromkeys(names, 0.0)
+    def sets_power(self) -> bool:
+        return self.keeps_scale
 
     def with_setting(self, name: str, value: Any) -> Self:
         return replace(self, code=self.code.with_number(name, value))
@@ -88,8 +85,8 @@ class _Own(Precoding):
     def _call(self, csi: Csi, symbols: Array | None) -> tuple[Any, OwnReceive | None]:
         """What the code returns, and its own `receive` if it has one."""
         inputs = csi.h.join(), jnp.asarray(csi.noise_variance, float)
-        use = partial(results.result, self.takes_symbols, csi.constellation)
-        result = self.code.call(use, *inputs, symbols)
+        use = partial(results.by_columns, self.takes_symbols, csi.constellation)
+        result = results.from_columns(*self.code.call(use, *inputs, symbols))
         if result.linear_part is None:
             return result.made, None
         both = None
@@ -108,6 +105,8 @@ class OwnFilters(_Own):
     """Code that gives a matrix or a `Precoder`."""
 
     normalize: linear.Normalization = static()
+    by_kernels: bool = static()
+    """Whether its arithmetic is that of jthp's kernels, which know their condition number."""
 
     def design_for_users(self, csi: Csi) -> Design:
         csi, first_antennas = (csi, None) if self.combines else csi.first_antennas()
@@ -117,14 +116,14 @@ class OwnFilters(_Own):
             served &= jnp.all(jnp.asarray(made.served, bool))
             precoder = _as_encoded(_zero_unless(served, made), csi.constellation)
         else:
-            precoder = linear.from_matrix(csi.h.join(), jnp.asarray(made, complex), self.normalize)
+            precoder = linear.from_matrix(csi.h.join(), made, self.normalize)
         w = split(precoder.feedforward)
         receiver = Receiver(precoder.gain, precoder.combiner, own=own_receive)
-        if precoder.info.condition is None or self.solver.may_truncate or self.solver.feels_gains:
-            known = conditioning(self.solver, receiver.combine(csi.h), w, csi.noise_variance)
-        else:  # the arithmetic is that of jthp's kernels
+        if self.by_kernels:
             found_dependent = finite & jnp.any(made.gain == 0)
             known = Conditioning(precoder.info.condition, explains_outage=found_dependent)
+        else:
+            known = conditioning(self.solver, receiver.combine(csi.h), w, csi.noise_variance)
         precoder = replace(
             precoder,
             served=served,

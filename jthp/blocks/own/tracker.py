@@ -12,6 +12,7 @@ from jax import Array, lax
 from jthp.blocks.channels.setup import ChannelSetup
 from jthp.blocks.own.code import OwnCode, configured, gaussian, supplied, thinned
 from jthp.blocks.trackers.interface import Tracking
+from jthp.runner.stages.compiled import on_each
 from jthp.scenario import keys
 from jthp.scenario import trackers as settings
 from jthp.theory.tracking import Setting
@@ -34,6 +35,14 @@ def _started(own: Any, prior: Prior) -> Any:
     if _estimate(state).shape != prior.estimate.shape:
         raise TypeError("the estimate in its state is not [users, antennas]")
     return state
+
+
+def _stepped(own: Any, state: Any, y: Array, s: Array) -> Any:
+    return own.step(state, y, s)
+
+
+def _estimated(_own: Any, state: Any) -> Array:
+    return _estimate(state)
 
 
 def _admitted(own: Any, state: Any, prior: Prior, new: Array) -> Any:
@@ -64,10 +73,10 @@ class OwnTracker(Tracking):
         return self.code.call(_started, prior)
 
     def step(self, state: Any, y: Array, s: Array) -> Any:
-        return self.code.call(lambda own, *inputs: own.step(*inputs), state, y, s)
+        return self.code.call(_stepped, state, y, s)
 
     def estimate(self, state: Any) -> Planar:
-        return split(_estimate(state))
+        return split(self.code.call(_estimated, state))  # it may be a property, and so own code
 
     def begin_frame(self, state: Any, prior: Prior, new: Array | None) -> Any:
         return state if new is None else self.code.call(_admitted, state, prior, new)
@@ -91,12 +100,12 @@ def _track(code: OwnCode, h: Array, symbols: Array, noise: Array) -> tuple[Array
 
 def _probe(code: OwnCode, shape: tuple[int, int], jitter: float) -> np.ndarray:
     generator = np.random.RandomState(0)
-    track = jax.jit(_track)
     cases = []
     for steps, noise in ((8, 1.0), (8, 1e-3), (_PROBED_STEPS, 0.1)):
         h, change = gaussian(generator, 2, *shape)
         symbols = np.exp(2j * np.pi * generator.uniform(size=(steps, shape[0])))
-        cases.append(thinned(track(code, h + jitter * change, symbols * (1 + jitter), noise)))
+        inputs = code, h + jitter * change, symbols * (1 + jitter), noise
+        cases.append(thinned(on_each(_track, [inputs])))
     return np.stack(cases)
 
 

@@ -1,6 +1,5 @@
 """The built-in precoders that design anew for each channel."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, Literal
 
@@ -179,10 +178,6 @@ class Coordinated(Wrapper):
     max_iterations: ArrayLike
     update: coordinated.Update = static()
     decentralized: bool = static()
-
-    @property
-    def reports(self) -> Mapping[str, float]:
-        return {"iterations": 0.0, "converged": 1.0}
 
     def design_for_users(self, csi: Csi) -> Design:
         h = csi.by_user

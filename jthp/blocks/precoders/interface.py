@@ -1,6 +1,5 @@
 """The precoder interface: from channel state information and symbols to a transmit signal."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, Self
 
@@ -16,9 +15,9 @@ class Precoding(Adjustable):
     """A precoder as a block. Most define `design` alone, and then work in every kind."""
 
     @property
-    def reports(self) -> Mapping[str, float]:
-        """The metrics that it reports about itself, with the values for schemes that do not."""
-        return {}
+    def sets_power(self) -> bool:
+        """Whether its signal is sent at the scale at which it comes, and so may overspend."""
+        return False
 
     @property
     def shareable(self) -> bool:
@@ -50,8 +49,8 @@ class Wrapper(Precoding):
     inner: Precoding
 
     @property
-    def reports(self) -> Mapping[str, float]:
-        return self.inner.reports
+    def sets_power(self) -> bool:
+        return self.inner.sets_power
 
     def with_setting(self, name: str, value: Any) -> Self:
         return super().with_setting("inner", self.inner.with_setting(name, value))

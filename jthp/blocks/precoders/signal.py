@@ -49,7 +49,7 @@ class Conditioning:
 
     number: Array | None
     """The condition number that its solver met, if it has one."""
-    squared: bool = static(default=False)
+    squared: ArrayLike | None = None
     """Whether the solver may have squared that, as one that inverts a Gram matrix does."""
     explains_outage: ArrayLike = True
     """Whether rounding may be the cause, should the draw be an outage."""
@@ -151,8 +151,11 @@ class Signal:
 
     @property
     def power(self) -> Array:
-        """The mean transmit power. A symbol-level block is sent whole, with its filler."""
-        if self.v is None:
+        """The mean transmit power: over all symbols, or behind a modulo over this block's.
+
+        A symbol-level block is sent whole, with its filler.
+        """
+        if self.v is None or self.receiver.period is None:
             return self.ensemble.mean_power(self.ensemble.w).sum()
         return self.x.power().sum(1).sum() / self.length
 

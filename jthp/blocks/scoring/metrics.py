@@ -10,7 +10,7 @@ ACHIEVABLE_RATE = Metric(
 )
 TRANSMISSION = {
     "tx_power": Metric("Transmit power (budget 1)"),
-    "excess_power": Metric("Mean power above the budget of each draw"),
+    "excess_power": Metric("Mean power above the budget of each draw", default=0),
     "outage": Metric("Share of draws in outage", "share"),
     "active_streams": Metric("Streams that get power", tabled=True),
     "unserved": Metric("Share of streams without power", "share"),
@@ -26,7 +26,7 @@ DOWNLINK = {
     ),
     **TRANSMISSION,
     **distributions.METRICS,
-    "iterations": Metric("Mean iterations"),
-    "converged": Metric("Share of draws converged", "share"),
-    "cooperating": Metric("Share of draws in which users pool their antennas", "share"),
+    "iterations": Metric("Mean iterations", default=0),
+    "converged": Metric("Share of draws converged", "share", default=1),
+    "cooperating": Metric("Share of draws in which users pool their antennas", "share", default=0),
 }

@@ -30,7 +30,9 @@ def relative_error(signal: Signal) -> tuple[Array, Array]:
     known = signal.conditioning.number
     dtype = signal.ensemble.w.real.dtype
     condition = jnp.asarray(1.0 if known is None else jnp.maximum(known, 1), dtype)
-    squared = condition if signal.conditioning.squared else jnp.minimum(condition, GRAM_CONDITION)
+    squared = jnp.minimum(condition, GRAM_CONDITION)
+    if signal.conditioning.squared is not None:
+        squared = jnp.where(signal.conditioning.squared, condition, squared)
     gains = jnp.minimum(jnp.finfo(dtype).eps / 2 * (condition + squared**2), _LARGEST)
     return gains, gains / condition
 

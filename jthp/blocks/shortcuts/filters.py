@@ -7,27 +7,21 @@ from jthp.blocks import path
 from jthp.blocks.precoders.signal import Signal
 from jthp.blocks.shortcuts import Shortcut
 from jthp.blocks.symbols import Block
-from jthp_kernels.planar import Planar, gram, split
+from jthp_kernels.planar import Planar, split
 
 
 def propagate(h: Planar, signal: Signal) -> path.Arrival:
     """`path.propagate`, through the effective channel `h w`."""
     assert signal.v is not None
-    response = h @ signal.ensemble.w
+    response = (signal.ensemble.w.T @ h.T).T  # so that the SNRs become further rows of one product
     return path.Arrival(response @ signal.v, response)
 
 
 def power(shortcuts: Shortcut, signal: Signal) -> Array:
-    """`signal.power`, from the filter and its input if that is allowed and quicker."""
-    w = signal.ensemble.w
-    if (v := signal.v) is None:
+    """`signal.power`, as a sum over the streams if that is allowed."""
+    if signal.v is None or Shortcut.ORTHOGONAL not in shortcuts:
         return signal.power
-    if Shortcut.ORTHOGONAL in shortcuts:
-        return (w.power().sum(0) * v.power().mean(1)).sum()
-    is_linear = signal.receiver.period is None  # then all schemes and SNRs share `gram(v)`
-    if Shortcut.EFFECTIVE_CHANNEL in shortcuts and is_linear and v.shape[1] > 2 * v.shape[0]:
-        return ((w @ gram(v)) * w.conj()).real.sum(0).sum() / v.shape[1]
-    return signal.power
+    return (signal.ensemble.w.power().sum(0) * signal.v.power().mean(1)).sum()
 
 
 def nulled(signal: Signal, block: Block, noise_deviation: Array) -> path.Reception:

@@ -81,6 +81,12 @@ class DrawnFactors(Padded):
         return Snapshot(replace(csi, h=estimate, factors=None), h, spanned.exact, lambda: spanned)
 
 
+def _common(allowed: Shortcut, schemes: Iterable[Precoding]) -> Shortcut:
+    for scheme in schemes:
+        allowed &= taken_by(scheme)
+    return allowed
+
+
 def _is_white(source: ChannelSetup) -> bool:
     fading = source.channel.fading
     model = fading.model if isinstance(fading, Drawn) else None
@@ -93,9 +99,7 @@ def snapshots(point: Link, source: ChannelSetup, schemes: Iterable[Precoding]) -
     size = source.size
     context = source.context
     white = Shortcut.DRAWN_FACTOR in context.shortcuts and _is_white(source)
-    common = context.shortcuts
-    for scheme in schemes:
-        common &= taken_by(scheme)
+    common = _common(context.shortcuts, schemes)
 
     present = None
     shows_size = point.per_user or point.capacity or len(point.streams or ()) > 1
@@ -110,6 +114,14 @@ def snapshots(point: Link, source: ChannelSetup, schemes: Iterable[Precoding]) -
             present = np.arange(host.users) < size.users
     if not white:
         return Snapshots(channel) if present is None else Padded(channel, size.antennas, present)
-    span_is_enough = Shortcut.SPAN in common and not (point.capacity and channel.estimator)
-    width = None if span_is_enough else size.antennas
-    return DrawnFactors(replace(channel, fading=Fading()), size.antennas, present, width)
+    return DrawnFactors(replace(channel, fading=Fading()), size.antennas, present, size.antennas)
+
+
+def narrowed(
+    taken: Snapshots, downlink: Downlink, schemes: Iterable[Precoding], capacity: bool
+) -> Snapshots:
+    """The snapshots without the antennas, if neither these schemes nor the capacity need them."""
+    in_span = Shortcut.SPAN in _common(downlink.shortcuts, schemes)
+    if isinstance(taken, DrawnFactors) and in_span and not (capacity and taken.channel.estimator):
+        return replace(taken, width=None)
+    return taken

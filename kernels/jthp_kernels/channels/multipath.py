@@ -2,9 +2,9 @@
 
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax import Array
 from jax.typing import ArrayLike
-from scipy.linalg import toeplitz
 
 from jthp_kernels import random
 from jthp_kernels.channels.ageing import jakes
@@ -33,12 +33,12 @@ def sampled_profile(
 
 
 def block_correlation(blocks: int, doppler_hz: float, block_seconds: float) -> np.ndarray:
-    return toeplitz(jakes(doppler_hz, block_seconds * np.arange(blocks)))
+    return scipy.linalg.toeplitz(jakes(doppler_hz, block_seconds * np.arange(blocks)))
 
 
 def antenna_correlation(antennas: int, array_size: float) -> np.ndarray:
     """The correlation `J0(2π d)` of antennas d wavelengths apart, in a line of this length."""
-    return toeplitz(jakes(1.0, np.linspace(0, array_size, antennas)))
+    return scipy.linalg.toeplitz(jakes(1.0, np.linspace(0, array_size, antennas)))
 
 
 @pytree

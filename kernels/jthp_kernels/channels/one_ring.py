@@ -3,8 +3,7 @@
 from typing import Literal
 
 import numpy as np
-from scipy.linalg import toeplitz
-from scipy.special import roots_legendre
+import scipy
 
 
 def covariance(
@@ -20,7 +19,8 @@ def covariance(
     itself if `"linear"`: no array does that, but it keeps the paper's groups apart.
     """
     turns = 2 * spread * spacing * antennas
-    nodes, weights = roots_legendre(32 + int(4 * turns))
+    nodes, weights = scipy.special.roots_legendre(32 + int(4 * turns))
     angles = centre + spread * nodes
     frequency = spacing * (np.sin(angles) if phase == "physical" else angles)
-    return toeplitz(np.exp(2j * np.pi * np.outer(np.arange(antennas), frequency)) @ weights / 2)
+    column = np.exp(2j * np.pi * np.outer(np.arange(antennas), frequency)) @ weights / 2
+    return scipy.linalg.toeplitz(column)

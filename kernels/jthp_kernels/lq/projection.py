@@ -99,7 +99,8 @@ def _by_cholesky(h: Planar, others: Planar | None, loading: Array | None) -> tup
 @jax.custom_jvp
 def _guarded(h: Planar, others: Planar | None, loading: Array | None) -> tuple[Planar, Array]:
     fast = _by_cholesky(h, others, loading)
-    return rarely(~(fast[1] < GRAM_CONDITION), _by_gram_schmidt, (h, others, loading), fast)
+    unsafe = ~(fast[1] < GRAM_CONDITION)
+    return rarely(unsafe, _by_gram_schmidt, (h, others, loading), fast, serves_all=True)
 
 
 _guarded.defjvp(lambda primals, tangents: jax.jvp(_by_gram_schmidt, primals, tangents))

@@ -78,8 +78,8 @@ def test_so_they_do_where_the_schemes_are_trackers(kind):
 
 def test_a_parameter_sweeps_in_one_program(monkeypatch):
     chex.clear_trace_counter()
-    monkeypatch.setattr(executables, "side_by_side", chex.assert_max_traces(side_by_side, 1))
-    values = [0.25, 1, 4]
+    monkeypatch.setattr(executables, "side_by_side", chex.assert_max_traces(side_by_side, 2))
+    values = [0.25, 1, 4]  # the other program is the built-in scheme's
     table = small(schemes=RZF).table(defaults=False)
     results = jthp.run(table | {"sweep": {"schemes.mine.alpha": values}}, schemes={"mine": loaded})
     rates = results["sum_rate"].isel(snr_db=0)

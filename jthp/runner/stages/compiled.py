@@ -1,0 +1,140 @@
+"""Compiled stages: taken from memory, or else from the store, and compiled only if in neither."""
+
+import io
+import pickle
+import re
+import threading
+import weakref
+from collections import deque
+from collections.abc import Callable, Sequence
+from functools import cache, lru_cache
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.experimental import serialize_executable
+
+from jthp.runner import compiler
+from jthp.runner.stages import digests, store
+from jthp.runner.stages.digests import Key
+
+Devices = tuple[jax.Device, ...]
+
+
+@cache
+def _link_lapack() -> None:
+    """JAX finds LAPACK when it lowers a call. A loaded stage would call into nothing without it."""
+    jax.jit(jnp.linalg.cholesky).trace(np.eye(2)).lower(lowering_platforms=("cpu",))
+
+
+class _Writer(pickle.Pickler):
+    def persistent_id(self, value: Any) -> Any:
+        if not isinstance(value, jax.stages.Compiled):
+            return None
+        return serialize_executable.serialize(value)
+
+
+def _save(key: Key, stages: Any) -> None:
+    if isinstance(key, digests.LocalKey) or not store.is_on():
+        return
+    buffer = io.BytesIO()
+    try:
+        _Writer(buffer).dump(stages)
+    except Exception:  # not every device can write its programs
+        return
+    store.save(key, buffer.getvalue())
+
+
+def _load(key: Key, devices: Devices) -> Any:
+    class Reader(pickle.Unpickler):
+        def persistent_load(self, saved: tuple[bytes, Any, Any]) -> Any:
+            if re.search(rb"lapack_\w+_ffi", saved[0]):
+                _link_lapack()
+            client = devices[0].client
+            return serialize_executable.deserialize_and_load(*saved, client, devices)
+
+    try:
+        return (data := store.load(key)) and Reader(io.BytesIO(data)).load()
+    except Exception:  # the device's runtime may refuse it in any way
+        return None
+
+
+class _Slot:
+    """The place of one key's stages. The first thread to ask fills it, while any others wait."""
+
+    def __init__(self, key: Key, devices: Devices) -> None:
+        self._key = key
+        self._devices = devices
+        self._lock = threading.Lock()
+        self._stages: Any = None
+
+    def get(self, make: Callable[[], Any]) -> Any:
+        with self._lock:
+            if (stages := self._stages) is None:
+                _make_room()
+                if not (stages := _load(self._key, self._devices)):
+                    stages = make()
+                    _save(self._key, stages)
+                self._stages = stages
+                _LOADED.append(weakref.ref(self))
+        return stages
+
+    def unload(self) -> None:
+        self._stages = None
+
+
+_LOADED: deque[weakref.ref[_Slot]] = deque()
+_LOOKUP = threading.Lock()
+_slot = lru_cache(maxsize=512)(_Slot)
+
+
+def _make_room() -> None:
+    """Unload the oldest stages. One that is needed after all is loaded or compiled again."""
+    with _LOOKUP:
+        while _LOADED and compiler.mappings_run_short():
+            if oldest := _LOADED.popleft()():
+                oldest.unload()
+                if compiler.mappings_run_short():
+                    jax.clear_caches()  # newer JAX keeps a reference to what it has compiled
+
+
+def kept(
+    key: Key, devices: Devices, options: dict[str, Any], make: Callable[[], Any]
+) -> Callable[[], Any]:
+    """A function that gives what `make` compiles: stages, alone or within other values.
+
+    The caller keeps the function and not its result, so that old stages can be unloaded.
+    """
+    named = [(each.id, each.device_kind, each.client.platform_version) for each in devices]
+    key = digests.digest(key, named, options)
+    with _LOOKUP:
+        slot = _slot(key, devices)
+    return lambda: slot.get(make)
+
+
+def text_key(lowered: Any) -> Key:
+    """A key for exactly what a lowered function computes. A Python callback is not in its text."""
+    text = lowered.as_text()
+    if re.search(r"@xla_\w*callback|is_host_transfer = true", text):
+        return digests.unique()
+    return digests.digest(text, str(lowered.in_tree), str(lowered.out_tree))
+
+
+def by_text(lowered: Any, devices: Devices, options: dict[str, Any]) -> Callable[[], Any]:
+    """`kept`, for a function that has been traced and lowered anyway, such as the caller's own."""
+    key = digests.digest(digests.environment(), text_key(lowered))
+    return kept(key, devices, options, lambda: compiler.compiled(lowered, options))
+
+
+def on_each(function: Callable[..., Any], cases: Sequence[Sequence[Any]]) -> list[list[np.ndarray]]:
+    """The leaves of a function's results for some arguments of one shape, by a stored stage."""
+    structure = jax.tree.structure(cases[0])
+
+    @jax.jit(keep_unused=True)
+    def flat(*leaves: Any) -> list[Any]:
+        return jax.tree.leaves(function(*jax.tree.unflatten(structure, leaves)))
+
+    inputs = [jax.tree.leaves(case) for case in cases]
+    stage = by_text(flat.lower(*inputs[0]), tuple(jax.local_devices()[:1]), {})()
+    return [jax.device_get(stage(*leaves)) for leaves in inputs]
