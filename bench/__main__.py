@@ -30,7 +30,9 @@ PARTS = {
     "scaling": sizes,
     "rivals": lambda: report.write("rivals", rivals.table(), "precoders.md"),
     "commands": lambda: report.write("commands", report.command_table(commands())),
-    "waits": lambda: report.write("waits", report.command_table(waits())),
+    "waits": lambda: report.write(
+        "waits", f"{report.machine()}\n\n{report.command_table(waits())}"
+    ),
 }
 
 if __name__ == "__main__":

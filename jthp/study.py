@@ -113,7 +113,9 @@ class Study:
         with claim(out, self.objection) if out else nullcontext() as folder:
             if folder and (folder.path / _CHECKPOINT).exists():
                 self._resume(folder)
-            self._facts = self.identity.facts if folder else {"fingerprint": self.fingerprint}
+            with display.bar():
+                display.compiling(True)
+                self._facts = self.identity.facts if folder else {"fingerprint": self.fingerprint}
             if cluster is not None and not schedule.finished:
                 display.say("Waiting for the cluster's first worker.")
             with (

@@ -158,8 +158,8 @@ def in_stages(
             callees.update(outline.callees_in(closed.jaxpr))
             return splitting.split(closed, compile_)
 
-    is_heavy = program.cost.seconds > 4 * program.outline.fixed_cost.seconds
-    own_effort = Effort.FULL if is_heavy else effort
+    is_heavy = program.cost.likely_seconds > 4 * program.outline.fixed_cost.likely_seconds
+    own_effort = Effort.FULL if is_heavy else max(effort, Effort.LOW)
 
     def own_stage(site: splitting.Site) -> Callable[..., Any]:
         with precision():

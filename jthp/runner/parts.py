@@ -78,7 +78,7 @@ class Parts:
         if self.in_stages and program.signature.prunes:  # it was made for a longer run
             return Effort.FULL
         cost = program.outline.fixed_cost if self.in_stages else program.cost
-        return Effort.worth(self._trials * cost.seconds)
+        return Effort.worth(self._trials * cost.likely_seconds)
 
     @property
     def is_whole(self) -> bool:

@@ -32,6 +32,8 @@ class Cost(NamedTuple):
     longest_sum: int = 1
     stored: int = 1
     """The values in its largest array among those that the compiler cannot fuse away."""
+    open_ended: bool = False
+    """Whether it has a loop of unknown length, and so may take far longer."""
 
     @property
     def has_short_sums(self) -> bool:
@@ -43,6 +45,11 @@ class Cost(NamedTuple):
         """A rough time on one core. It is not measured, so all machines decide alike by it."""
         return self.operations / _OPERATIONS_PER_SECOND
 
+    @property
+    def likely_seconds(self) -> float:
+        """The `seconds`, with room for iterations that go on until they converge."""
+        return self.seconds * (8 if self.open_ended else 1)
+
     def with_own(self, own: "Cost", width: int, repeats: int) -> "Cost":
         """This cost and that of own code, which runs `width` times side by side.
 
@@ -53,6 +60,7 @@ class Cost(NamedTuple):
             max(self.largest, own.largest * width),
             max(self.longest_sum, own.longest_sum),
             max(self.stored, own.stored * width // _SPLIT_WIDENING),
+            self.open_ended or own.open_ended,
         )
 
 
@@ -61,6 +69,7 @@ def cost(jaxpr: Any) -> Cost:
     largest = 1
     longest = 1
     stored = 1
+    open_ended = False
     for equation in jaxpr.eqns:
         size = max((math.prod(out.aval.shape) for out in equation.outvars), default=0)
         inner = [cost(body) for body in core.jaxprs_in_params(equation.params)]
@@ -82,7 +91,8 @@ def cost(jaxpr: Any) -> Cost:
         largest = max(largest, size, *(part.largest for part in inner))
         longest = max(longest, 1, *(part.longest_sum for part in inner))
         stored = max(stored, size * (name in _NEVER_FUSED), *(part.stored for part in inner))
-    return Cost(operations, largest, longest, stored)
+        open_ended |= name == "while" or any(part.open_ended for part in inner)
+    return Cost(operations, largest, longest, stored, open_ended)
 
 
 class Device(NamedTuple):

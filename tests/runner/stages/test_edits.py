@@ -37,7 +37,7 @@ def forget():
 
 @pytest.fixture
 def work(monkeypatch, tmp_path):
-    """Runs a scenario. Also gives the labels of the traced trials and the compiled stages' names."""
+    """Runs a scenario. Also gives the traced trials' labels and the compiled stages' names."""
     done = types.SimpleNamespace(traced=[], compiled=[])
     compile_, call = compiler.compiled, program.Stacked.__call__
 
