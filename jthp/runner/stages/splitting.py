@@ -22,7 +22,6 @@ Compiler = Callable[[Callable[..., Any], list[jax.ShapeDtypeStruct]], Callable[.
 
 _TRANSPARENT = ("jit", "remat2", "checkpoint", "remat")
 """The operations that only call their one jaxpr, as long as no gradient is taken."""
-_SCAN = ("num_consts", "num_carry", "length", "reverse")
 
 
 class Site(NamedTuple):
@@ -74,6 +73,18 @@ class _Loop:
     length: int
     reverse: bool
 
+    @classmethod
+    def of(cls, scan: Any, body: Stages) -> "_Loop":
+        """The loop of an equation. Its scanned values are those with one more axis outside."""
+
+        def unscanned(outside: Sequence[Any], inside: Sequence[Any]) -> int:
+            return sum(a.aval.ndim == b.aval.ndim for a, b in zip(outside, inside, strict=True))
+
+        inner = scan.params["jaxpr"].jaxpr
+        carried = unscanned(scan.outvars, inner.outvars)
+        constants = unscanned(scan.invars, inner.invars) - carried
+        return cls(body, constants, carried, scan.params["length"], scan.params["reverse"])
+
     def __call__(self, *inputs: Any) -> list[Any]:
         constants = inputs[: self.constants]
         carry = inputs[self.constants : self.constants + self.carried]
@@ -94,7 +105,7 @@ def _has_calls(equation: Any) -> bool:
 def can_split(jaxpr: Any) -> bool:
     """Whether no call is inside a branch, a loop of unknown length or the like."""
     return all(
-        (each.primitive.name in _TRANSPARENT or each.params.keys() >= set(_SCAN))
+        each.primitive.name in (*_TRANSPARENT, "scan")
         and all(map(can_split, core.jaxprs_in_params(each.params)))
         for each in filter(_has_calls, jaxpr.eqns)
     )
@@ -205,6 +216,6 @@ def split(closed: Any, compile_: Compiler) -> Stages:
         if calls.is_call(equation):
             action = Site(params["callee"].key, params["axes"])
         else:
-            action = _Loop(split(params["jaxpr"], compile_), *(params[name] for name in _SCAN))
+            action = _Loop.of(equation, split(params["jaxpr"], compile_))
         steps.append(on_host._replace(action=action))
     return Stages(steps, graph.outputs)
