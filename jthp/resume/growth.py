@@ -9,7 +9,6 @@ from typing import Any
 from jthp.errors import InputError, printable
 from jthp.results.files import read_results
 from jthp.runner.checkpoint import Archive
-from jthp.runner.program import Program
 from jthp.runner.schedule import Schedule
 from jthp.runner.tally import Tally
 from jthp.scenario import Scenario, keys, load, paths
@@ -122,7 +121,7 @@ class Growth:
             }
             more = _switched_on(self._points[number]) - _switched_on(point)
             if more or len(new.schemes) > len(old.schemes) or len(new.snr_axis[1]) > len(levels):
-                shapes = Program([plan], new.dtype).shapes
+                shapes = schedule.shapes(number)
             tallies[number] = tally.grown(plan, shapes, levels)
         return tallies
 

@@ -126,7 +126,9 @@ def whole(program: Program, layout: Layout, devices: Devices) -> Callable[[], An
     def make() -> Any:
         return compiler.compiled(lowered(signature, layout, devices), options)
 
-    return compiled.kept(digests.digest(program.outline.key, layout, code), devices, options, make)
+    return compiled.by_key(
+        digests.digest(program.outline.key, layout, code), devices, options, make
+    )
 
 
 def in_stages(
@@ -165,5 +167,5 @@ def in_stages(
         with precision():
             return own_stages.stage_of(callees[site.callee], site.axes, device, own_effort)
 
-    stages = compiled.kept(digests.digest(program.outline.key, layout), (device,), options, make)
+    stages = compiled.by_key(digests.digest(program.outline.key, layout), (device,), options, make)
     return lambda: stages().linked(own_stage)

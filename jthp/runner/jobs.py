@@ -154,9 +154,9 @@ class Job:
         work = partial(Work, groups=groups, resident=self._resident(device))
 
         pace = workers.slots * device.speed / max(parts.cost.seconds, 1e-9)
-        self._joining = math.ceil(pace * _SECONDS_IN_PARTS)
+        self._join_at_trial = math.ceil(pace * _SECONDS_IN_PARTS)
         is_long = min(self._end, self.limit) > pace * _WORTH_JOINING and not parts.is_whole
-        if is_long and self.done >= self._joining:
+        if is_long and self.done >= self._join_at_trial:
             self._works = [work(Program(parts.plans, parts.dtype))]
             return [self._prepare(self._works[0], parts.cost, parts.values)]
 
@@ -171,7 +171,7 @@ class Job:
         ]
         sizes = [self._prepare(w, w.program.cost, w.program.values) for w in self._works]
         if not is_long:
-            self._joining = limits.TRIALS
+            self._join_at_trial = limits.TRIALS
         elif not self._stop.seconds:  # else the run may end before that
             self._prepare(work(Program(parts.plans, parts.dtype)), parts.cost, parts.values)
         return sizes
@@ -179,7 +179,7 @@ class Job:
     def batches(self, sizes: Sequence[Batching], devices: int) -> Iterator[Batch]:
         """The batches up to the next convergence check. Give their sums to `add` in this order."""
         counts = [int(n) for tally in self.tallies for n in np.unique(tally.state.trials)]
-        pauses = (n for n in (*counts, self._joining) if n > self.done)
+        pauses = (n for n in (*counts, self._join_at_trial) if n > self.done)
         self._pause = end = min(self._end, self.limit, *pauses)
         step = max(min(size.batch for size in sizes), *(size.tile for size in sizes)) * devices
         for first in range(self.done, end, step):

@@ -74,6 +74,10 @@ class Schedule:
                 families.setdefault((number, layout), []).append(k)
         self._waiting = deque(families.values())
 
+    def shapes(self, index: int) -> Shapes:
+        """The shapes of one point's metrics."""
+        return self._sized(self._family_of[index])[1].shapes
+
     def _parts(self, indices: Sequence[int]) -> Parts:
         plans = [self.plans[k] for k in indices]
         jobs = -(-len(self._family_of[indices[0]]) // len(indices))

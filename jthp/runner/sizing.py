@@ -53,7 +53,7 @@ class Cost(NamedTuple):
     def with_own(self, own: "Cost", width: int, repeats: int) -> "Cost":
         """This cost and that of own code, which runs `width` times side by side.
 
-        Only very large arrays of its own change the tile, for which all stages are compiled.
+        Its arrays count for less: if they change the tile, all stages are compiled again.
         """
         return Cost(
             self.operations + own.operations * width * repeats,
@@ -158,7 +158,7 @@ def batching(
     batch = min(_BATCH_SECONDS / max(trial.seconds, 1e-9), _KEPT_VALUES / kept)
     wider = _SPLIT_WIDENING if split else 1
     fitting = wider * _CPU_TILE_VALUES / trial.stored
-    tile = _power_of_two(min(4 * batch, fitting), wider * _WIDEST_CPU_TILE)
+    tile = _power_of_two(min(4 * batch, fitting), _WIDEST_CPU_TILE)
     return Batching(tile, max(tile, _power_of_two(batch, 8192)))
 
 

@@ -2,12 +2,14 @@
 
 import shutil
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import xarray as xr
 
 import jthp
 from jthp.runner.batches import Batch
+from jthp_kernels.precoders import Precoder
 from tests.compatibility.stored import RUNS, loaded
 from tests.compatibility.test_stored_folders import STORED
 from tests.reference import gaussian
@@ -80,6 +82,15 @@ def test_on_a_file_with_own_code_and_only_with_the_same_ones(tmp_path, rng):
             jthp.run(larger, channel=channel, schemes=schemes, out=tmp_path)
     grown = jthp.run(larger, channel=h, schemes=own, out=tmp_path)
     assert_same(grown, jthp.run(larger, channel=h, schemes=own))
+
+
+def test_with_a_metric_that_only_some_schemes_report(tmp_path):
+    own = {"own": lambda h, noise: Precoder(h.conj().T, jnp.ones(2))}
+    jthp.run(small(**BASE), out=tmp_path)
+    for more in ({}, {"snr_db": [15, 9, 5]}):
+        grown = jthp.run(small(**BASE, **more), schemes=own, out=tmp_path)
+        assert (grown["excess_power"].sel(scheme="thp") == 0).all()
+        assert_same(grown, jthp.run(small(**BASE, **more), schemes=own))
 
 
 @pytest.mark.parametrize(

@@ -78,7 +78,9 @@ class OwnCode:
         `use` must be a module's function or a `partial` of one, for a later run to repeat the call.
         """
         try:
-            return calls.called(partial(_used, use), cpu_forms.evaluated, self, *arguments)
+            return calls.through_own_code(
+                partial(_used, use), cpu_forms.evaluated, self, *arguments
+            )
         except (TypeError, AttributeError) as error:
             raise InputError(
                 f"{self.supplied.name} must be {self.supplied.expected}, written with jax.numpy, "

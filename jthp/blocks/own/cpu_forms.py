@@ -17,7 +17,7 @@ from jax.extend import core
 
 from jthp.blocks.own.sequential import one_by_one
 from jthp.runner.stages import calls
-from jthp.runner.stages.splitting import bound
+from jthp.runner.stages.splitting import results_of
 from jthp_kernels import elimination
 from jthp_kernels.planar import split
 
@@ -73,12 +73,12 @@ def _applied(equation: Any, inputs: list[Any]) -> list[Any]:
             key: tuple(map(_in_cpu_form, value)) if key == "branches" else _in_cpu_form(value)
             for key, value in equation.params.items()
         }
-        return bound(equation.replace(params=params), *inputs)
+        return results_of(equation.replace(params=params), *inputs)
     if name == "dot_general":
         dtypes = {each.aval.dtype for each in (*equation.invars, *equation.outvars)}
         if len(dtypes) == 1 and jnp.iscomplexobj(inputs[0]):
             return [_product(inputs[0], inputs[1], equation.params["dimension_numbers"])]
-    function = partial(bound, equation)
+    function = partial(results_of, equation)
     results: list[Any] = (one_by_one(function) if _calls_lapack(equation) else function)(*inputs)
     return results
 

@@ -169,9 +169,14 @@ class Traced(Callee):
         return self.call.evaluate(self.closed, whole)
 
 
+_run = jax.make_user_context(default_value=0)
+"""It differs from run to run. JAX would else reuse its traces of the code's loops and jitted
+helpers, and miss a changed global that they read."""
+
+
 def _jaxpr(function: Callable[..., Any], arguments: Sequence[Any]) -> tuple[Any, Any]:
-    # A new function each time, or JAX would answer from its cache and miss a changed global.
-    with setting(mode, "direct"):
+    run = hash(tuple(digests.foreign_in(jax.tree.structure(arguments))))
+    with setting(mode, "direct"), _run(run):
         closed, shapes = jax.make_jaxpr(partial(function), return_shape=True)(*arguments)
     # While its conversion of a NumPy array lives, JAX uses that, even if the array has changed.
     copies = [np.array(each) if isinstance(each, np.ndarray) else each for each in closed.consts]
@@ -192,7 +197,9 @@ def traced(call: Call) -> Traced:
     return traces.get(place) or traces.setdefault(place, Traced(call, key, prunes))
 
 
-def called(function: Callable[..., Any], evaluate: Callable[..., Any], *arguments: Any) -> Any:
+def through_own_code(
+    function: Callable[..., Any], evaluate: Callable[..., Any], *arguments: Any
+) -> Any:
     """Give `function(*arguments)`, of which one holds the caller's code as a `Foreign` value."""
     leaves, structure = jax.tree.flatten(arguments)
     if mode.get() == "direct":

@@ -38,6 +38,8 @@ class _Writer(pickle.Pickler):
 def _save(key: Key, stages: Any) -> None:
     if isinstance(key, digests.LocalKey) or not store.is_on():
         return
+    if jax.config.values["jax_compilation_cache_dir"]:  # what that has loaded is saved incomplete
+        return
     buffer = io.BytesIO()
     try:
         _Writer(buffer).dump(stages)
@@ -99,7 +101,7 @@ def _make_room() -> None:
                     jax.clear_caches()  # newer JAX keeps a reference to what it has compiled
 
 
-def kept(
+def by_key(
     key: Key, devices: Devices, options: dict[str, Any], make: Callable[[], Any]
 ) -> Callable[[], Any]:
     """A function that gives what `make` compiles: stages, alone or within other values.
@@ -122,9 +124,9 @@ def text_key(lowered: Any) -> Key:
 
 
 def by_text(lowered: Any, devices: Devices, options: dict[str, Any]) -> Callable[[], Any]:
-    """`kept`, for a function that has been traced and lowered anyway, such as the caller's own."""
+    """`by_key`, for a function that has been traced and lowered anyway, such as own code."""
     key = digests.digest(digests.environment(), text_key(lowered))
-    return kept(key, devices, options, lambda: compiler.compiled(lowered, options))
+    return by_key(key, devices, options, lambda: compiler.compiled(lowered, options))
 
 
 def on_each(function: Callable[..., Any], cases: Sequence[Sequence[Any]]) -> list[list[np.ndarray]]:

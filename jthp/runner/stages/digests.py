@@ -22,6 +22,8 @@ import numpy as np
 _PACKAGES = import_module("jthp"), import_module("jthp_kernels")
 _INCIDENTAL = re.compile("log_|logging|explain|traceback|_cache_|dump|profile|pprint")
 """Matches the settings of JAX that change no program."""
+_CHANGED = "st_mtime" if sys.platform == "win32" else "st_ctime"
+"""The time at which a file last changed. A copy may keep an older time of modification."""
 
 
 class Key(str):
@@ -119,7 +121,7 @@ def _contents(_newest: float) -> Key:
 def _source() -> Key:
     """A key for jthp's source. Once a file has changed, it may not be the code that runs here."""
     try:
-        newest = max(path.stat().st_mtime for path in _source_files())
+        newest = max(getattr(path.stat(), _CHANGED) for path in _source_files())
         contents = _contents(newest)
     except (OSError, ValueError):  # as in a zip file
         return LocalKey("unread")

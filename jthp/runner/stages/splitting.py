@@ -111,7 +111,7 @@ def can_split(jaxpr: Any) -> bool:
     )
 
 
-def bound(equation: Any, *inputs: Any) -> list[Any]:
+def results_of(equation: Any, *inputs: Any) -> list[Any]:
     """The results of a jaxpr's equation for these inputs."""
     given = equation.primitive.get_bind_params(equation.params)
     functions, parameters = given if isinstance(given, tuple) else ((), given)
@@ -174,7 +174,9 @@ class _Graph:
     ) -> list[Any]:
         values = self.constants | dict(zip(taken, inputs, strict=True))
         for equation, read, written in equations:
-            values.update(zip(written, bound(equation, *(values[k] for k in read)), strict=True))
+            values.update(
+                zip(written, results_of(equation, *(values[k] for k in read)), strict=True)
+            )
         return [values[k] for k in made]
 
 

@@ -93,6 +93,11 @@ def test_an_edit_compiles_only_the_own_code(kind, work):
         edited, *done = work(scenario, schemes={"mine": edit})
         assert done == [[], stages]
         assert_alike(edited.sel(scheme="mine"), first.sel(scheme="s30"))
+
+
+def test_in_a_brief_run_so_does_one_that_drops_the_noise_and_takes_an_svd(work):
+    scenario = small(schemes={"mine": {"type": "custom"}})
+    work(scenario, schemes={"mine": rzf(1)})
     assert work(scenario, schemes={"mine": lambda h, _: jnp.linalg.pinv(h)})[1:] == ([], ["mapped"])
 
 
@@ -135,8 +140,13 @@ def test_every_shipped_scenario_has_a_key_that_holds_in_other_processes():
 WEIGHTS = np.ones((8, 1))
 
 
+def weighting(_, w):
+    return w * WEIGHTS
+
+
 def weighted(h, noise_variance):
-    return h.conj().T * WEIGHTS
+    """JAX keeps its trace of a loop's body, and would not see the global change."""
+    return jax.lax.fori_loop(0, 1, weighting, h.conj().T)
 
 
 @pytest.mark.slow
