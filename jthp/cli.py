@@ -340,7 +340,7 @@ def main() -> None:
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     for stream in (sys.stdout, sys.stderr):
         stream.reconfigure(errors="replace")  # type: ignore[union-attr]
-    if not any(word.startswith("--cluster") for word in sys.argv):
+    if "xarray" not in sys.modules and not any(word.startswith("--cluster") for word in sys.argv):
         sys.modules["dask"] = None  # type: ignore[assignment]  # or xarray spends a second on it
     try:
         with rare_collections():

@@ -74,7 +74,7 @@ for devices in both:
     descent = Descent(plan, resolve(scenario.tuned_keys, plan), scenario, scenario.tune, devices)
     leaves = jax.tree.leaves(descent.advance(descent.start(), 0, draws))
     steps.append(np.concatenate([np.ravel(leaf) for leaf in leaves]))
-    assert ("all-reduce" in descent._executable.as_text()) == (len(devices) > 1)
+    assert ("all-reduce" in descent._executable().as_text()) == (len(devices) > 1)
 np.testing.assert_allclose(*steps, rtol=1e-4)
 """)
     assert finished.returncode == 0, finished.stderr
