@@ -109,7 +109,7 @@ def own_rzf(h, noise_variance):
 
 def forget_programs():
     jax.clear_caches()
-    for cache in (program.one_trial, program._outline, compiled._slot):
+    for cache in (program.trial_function, program._outline, compiled._slot):
         cache.cache_clear()
     records._RECORDS.clear()
 

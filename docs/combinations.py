@@ -89,7 +89,7 @@ class Study(NamedTuple):
         """The reason why jthp does not run it, if it does not."""
         table, own = self.arguments()
         try:
-            kinds.plans(api._context(table, **own, progress=False))
+            kinds.plans(api._context(table, **own, estimate=None, progress=False))
         except jthp.InputError as error:
             return str(error)
         return None

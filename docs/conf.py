@@ -12,7 +12,7 @@ CONTENTS = {
         f"docs/{page}"
         for page in (
             *("precoders", "coding", "tracking", "channels", "channel-files"),
-            *("python", "tuning", "results", "publishing", "large-runs"),
+            *("python", "numpy-to-jax", "context", "tuning", "results", "publishing", "large-runs"),
         )
     ],
     "Reference": ["docs/scenarios", "docs/combinations", "docs/conventions", "docs/api"],

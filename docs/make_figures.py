@@ -5,8 +5,11 @@
 Full results stay in results/figures/NAME. A scenario that is already there is not run again.
 """
 
+import contextlib
+import re
 import subprocess
 import sys
+import tempfile
 import time
 from pathlib import Path
 
@@ -34,9 +37,21 @@ METRICS = {
 """Where the manual shows something other than the kind's main metric."""
 
 
+def one_trial():
+    """The figure of the page "From NumPy to JAX", by the page's own code."""
+    page = (FIGURES.parent / "numpy-to-jax.md").read_text("utf-8")
+    names = {}
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        exec("\n".join(re.findall(r"```python\n(.*?)```", page, re.S)[:2]), names)
+    jthp.plot(names["trial"]).savefig(FIGURES / "one-trial.png", dpi=150)
+
+
 def main(names):
     FIGURES.mkdir(exist_ok=True)
-    for name in names or [name for name in shipped() if not name.startswith("tune-")]:
+    for name in names or ["one-trial", *(k for k in shipped() if not k.startswith("tune-"))]:
+        if name == "one-trial":
+            one_trial()
+            continue
         out, started = Path("results/figures") / name, time.monotonic()
         subprocess.run([sys.executable, "-m", "jthp", "run", name, "--out", out], check=True)
         print(f"{name}: {time.monotonic() - started:.0f} s\n", flush=True)

@@ -11,18 +11,21 @@ from jthp import garbage
 from jthp.errors import InputError, RunError
 
 if TYPE_CHECKING:
-    from jthp.api import from_numpy, pipeline, run, tune
+    from jthp.api import from_numpy, one_trial, pipeline, run, tune
+    from jthp.blocks.own.output import Output
     from jthp.results.publishing import export, plot, required_snr
     from jthp.results.publishing import open as open
     from jthp.scenario import Scenario, load
 
 __all__ = [
     "InputError",
+    "Output",
     "RunError",
     "Scenario",
     "export",
     "from_numpy",
     "load",
+    "one_trial",
     "pipeline",
     "plot",
     "required_snr",
@@ -36,7 +39,8 @@ _IMPORTED = time.time()
 
 _HOMES = {
     **dict.fromkeys(("Scenario", "load"), "jthp.scenario"),
-    **dict.fromkeys(("from_numpy", "pipeline", "run", "tune"), "jthp.api"),
+    **dict.fromkeys(("from_numpy", "one_trial", "pipeline", "run", "tune"), "jthp.api"),
+    "Output": "jthp.blocks.own.output",
     **dict.fromkeys(("export", "open", "plot", "required_snr"), "jthp.results.publishing"),
 }
 

@@ -11,40 +11,65 @@ import xarray as xr
 
 from jthp.blocks.context import Context
 from jthp.blocks.own.numpy_code import from_numpy
-from jthp.errors import InputError
+from jthp.errors import InputError, RunError
 from jthp.garbage import rare_collections
 from jthp.pipelines import Pipeline
 from jthp.results.summary import shown_briefly
 from jthp.runner.local_cluster import gpus_left_to_workers
 from jthp.runner.progress import Display
-from jthp.scenario import ScenarioLike, keys, loading
+from jthp.scenario import ScenarioLike, keys, loading, paths
 from jthp.scenario.channels import Channel, Moving
-from jthp.scenario.study import Simulation
+from jthp.scenario.messages import explained
+from jthp.scenario.study import Simulation, sweep_axes
 from jthp.study import Study
 
 if TYPE_CHECKING:
     from jthp.tuner.tuning import Tuned
 
-__all__ = ["from_numpy", "pipeline", "run", "tune"]
+__all__ = ["from_numpy", "one_trial", "pipeline", "run", "tune"]
 
 PathLike = str | os.PathLike[str]
+
+
+def _numeric(given: Any, otherwise: str) -> np.ndarray:
+    try:
+        array = np.asarray(given)
+    except ValueError:
+        raise InputError(otherwise) from None
+    if array.dtype.kind not in "iufc" or not array.size:
+        raise InputError(otherwise)
+    return array
+
+
+def _with_estimate(table: dict[str, Any], estimate: Any) -> tuple[dict[str, Any], Any]:
+    if not callable(estimate):
+        estimate = _numeric(
+            estimate,
+            "estimate must be an array like the channel, or a function of a key and the channel; "
+            "for a variable in the channel's file, set channel.estimate",
+        )
+        if keys.lookup(table, ("channel", "model")) != "file":
+            raise InputError(
+                "an array of estimates needs the true channels too; pass them as channel=, or "
+                "pass a function (key, h) as estimate="
+            )
+    return keys.assign(table, ("channel", "estimate"), "custom"), estimate
 
 
 def _with_channel(table: dict[str, Any], channel: Any) -> tuple[dict[str, Any], Any]:
     """Put the caller's array or model in place of the scenario's, keeping what applies to both."""
     own_code = callable(channel) or hasattr(channel, "init")
     if not own_code:
-        try:
-            channel = np.asarray(channel)
-        except ValueError:
-            channel = np.array(None)
-        if channel.dtype.kind not in "iufc" or not channel.size:
-            raise InputError(
-                "channel must be a numeric array [draws, users, antennas] or a function of a key; "
-                'for a file, set channel.model = "file" and channel.path'
-            )
+        channel = _numeric(
+            channel,
+            "channel must be a numeric array [draws, users, antennas] or a function of a key; "
+            'for a file, set channel.model = "file" and channel.path',
+        )
     old = table.get("channel", {})
-    if "path" in keys.as_text(table.get("sweep", {})).replace("paths", ""):
+    if isinstance(sweep := table.get("sweep"), dict):
+        with explained(table):
+            table = table | {"sweep": sweep_axes(sweep)}
+    if paths.are_swept(table):
         raise InputError("channel replaces the scenario's files; remove their sweep, or channel")
     describes_array = (
         old.get("model", "file" if "axes" in old or "antennas" not in old else "") == "file"
@@ -75,6 +100,7 @@ def _with_precoder(table: dict[str, Any]) -> dict[str, Any]:
 def _context(
     scenario: ScenarioLike,
     channel: Any,
+    estimate: Any,
     schemes: Mapping[str, Any] | None,
     precoder: Any,
     progress: bool,
@@ -83,6 +109,8 @@ def _context(
     code: dict[keys.Key, Any] = {}
     if channel is not None:
         table, channel = _with_channel(table, channel)
+    if estimate is not None:
+        table, code["channel", "estimate"] = _with_estimate(table, estimate)
     if not isinstance(schemes, Mapping | None):
         raise InputError('schemes must map labels to your own code, like {"mine": function}')
     for label, own in (schemes or {}).items():
@@ -107,6 +135,19 @@ def _context(
     return Context(loaded, channel, {**code, ("precoder",): precoder}, Display(progress))
 
 
+class _ShortTraceback:
+    """A context from which our own errors leave without the frames that lead to them."""
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, _: object, error: BaseException | None, __: object) -> None:
+        if isinstance(error, InputError | RunError):
+            error.__traceback__ = None
+            error.__suppress_context__ = True
+            vars(error).pop("__notes__", None)  # JAX's, on the frames that it has left out
+
+
 def _warn(texts: list[str]) -> None:
     for text in texts:
         warnings.warn(text, stacklevel=3)
@@ -116,6 +157,7 @@ def run(
     scenario: ScenarioLike,
     *,
     channel: Any = None,
+    estimate: Any = None,
     schemes: Mapping[str, Any] | None = None,
     precoder: Callable[..., Any] | None = None,
     out: PathLike | None = None,
@@ -129,9 +171,12 @@ def run(
         scenario: What `load` takes or returns.
         channel: In place of the scenario's model, an array `[draws, users, antennas]` (other
             layouts need `channel.axes`), or a function from a JAX key to one draw.
+        estimate: The transmitter's estimate, from which all schemes are designed: an array like
+            the channel, or a function `(key, h)` of one draw.
         schemes: Your own algorithms by label, run beside the scenario's. A precoder is a function
             of `(h, noise_variance)` that returns a matrix `[antennas, users]` or a `Precoder`.
             With `symbols` as a third argument, it returns the signal `[antennas, symbols]`.
+            A keyword-only `context` tells it more, and an `Output` lets it report more.
             A tracker is an object with `init` and `step`.
         precoder: Your own precoder, in the kinds whose schemes are trackers.
         out: A folder for results, plots and checkpoints. Running again with it resumes, and a
@@ -147,8 +192,8 @@ def run(
         InputError: The scenario, a file or an argument cannot be used.
         RunError: The run could not go on, such as on a full disk.
     """
-    with rare_collections(), gpus_left_to_workers(cluster):
-        study = Study(_context(scenario, channel, schemes, precoder, progress))
+    with _ShortTraceback(), rare_collections(), gpus_left_to_workers(cluster):
+        study = Study(_context(scenario, channel, estimate, schemes, precoder, progress))
         _warn(study.warnings)
         results, ending = study.run(Path(out) if out else None, cluster, batch_size)
     if ending == "interrupted":
@@ -160,6 +205,7 @@ def tune(
     scenario: ScenarioLike,
     *,
     channel: Any = None,
+    estimate: Any = None,
     schemes: Mapping[str, Any] | None = None,
     precoder: Callable[..., Any] | None = None,
     out: PathLike | None = None,
@@ -174,18 +220,48 @@ def tune(
     """
     from jthp.tuner.tuning import Tuning
 
-    with rare_collections():
-        tuning = Tuning(_context(scenario, channel, schemes, precoder, progress))
+    with _ShortTraceback(), rare_collections():
+        tuning = Tuning(_context(scenario, channel, estimate, schemes, precoder, progress))
         _warn(tuning.warnings)
         tuned = tuning.run(Path(out) if out else None)
     shown_briefly(tuned.comparison)
     return tuned
 
 
+def one_trial(
+    scenario: ScenarioLike,
+    *,
+    channel: Any = None,
+    estimate: Any = None,
+    schemes: Mapping[str, Any] | None = None,
+    trial: int = 0,
+    snr_db: float | None = None,
+) -> xr.Dataset:
+    """Run one trial of a `link` or `ofdm` scenario, and return its signals.
+
+    It has the channel, symbols and noise of that trial in `run`. Your precoder is not compiled, and
+    is called once for each matrix, so `print` and `breakpoint()` work in it.
+
+    Args:
+        trial: The trial's number, from 0.
+        snr_db: By default, the scenario's first. The other arguments are those of `run`.
+
+    Returns:
+        `h`, `h_estimate` and `symbols`; and for each scheme `w`, `x`, `y`, `equalized`, `decided`
+        and the trial's metrics. `jthp.plot` draws it.
+    """
+    from jthp import single_trial
+
+    with rare_collections():
+        context = _context(scenario, channel, estimate, schemes, None, progress=False)
+        return single_trial.one_trial(context, trial, snr_db)
+
+
 def pipeline(
     scenario: ScenarioLike,
     *,
     channel: Any = None,
+    estimate: Any = None,
     schemes: Mapping[str, Any] | None = None,
     precoder: Callable[..., Any] | None = None,
 ) -> Pipeline:
@@ -197,11 +273,12 @@ def pipeline(
         The function, here called `simulate`. `simulate(parameters, key)[label][metric]` is that
         trial's value at each SNR, and `simulate.parameters` holds all that can be tuned.
     """
-    context = _context(scenario, channel, schemes, precoder, progress=False)
+    context = _context(scenario, channel, estimate, schemes, precoder, progress=False)
     if not isinstance(context.scenario, Simulation):
         raise InputError(f'kind = "{context.scenario.kind}" has formulas only, and no trials')
     if context.scenario.sweep:
         raise InputError("sweep: a pipeline is one point; remove [sweep], and vmap its parameters")
-    study = Study(context)
+    with _ShortTraceback():
+        study = Study(context)
     _warn(study.warnings)
     return Pipeline(study.plans[0], context.scenario.dtype)

@@ -25,7 +25,8 @@ TRIAL_VALUES = 2**28
 """The largest array inside one trial."""
 CANDIDATES = 4_096
 """Symbol vectors that the exhaustive detector tries in each step."""
-SCENARIO_BYTES = 2**20
+SCENARIO_BYTES = 2**27
+"""A tuned scenario holds the weights of own code."""
 TEXT_BYTES = 2**28
 LOADED_VALUES = 2**27
 """An array of a file that cannot be read in pieces: .npz, or .mat before v7.3."""

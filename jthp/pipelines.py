@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 
 from jthp.blocks.own import values
 from jthp.channel_files.draws import Draws
+from jthp.channel_files.estimates import WithEstimates
 from jthp.channel_files.pool import Pool
 from jthp.errors import InputError, suggest
 from jthp.runner.plan import SHARED, Plan, Sample, Samples
@@ -18,7 +19,7 @@ from jthp.scenario import keys
 from jthp_kernels.planar import norm, reciprocal, split
 
 
-def _value(sample: Sample) -> Array:
+def value_of(sample: Sample) -> Array:
     total = jnp.asarray(sample.total, float)
     weight = jnp.asarray(sample.weight, float)
     return total * reciprocal(weight.reshape(*weight.shape, *[1] * (total.ndim - weight.ndim)))
@@ -54,7 +55,9 @@ class Pipeline:
         """The file's selected draws with these numbers, ready to be passed as `draw`."""
         draws = self._plan.draws
         wanted = np.asarray(numbers)
-        if not isinstance(draws, Draws | Pool) or np.any((wanted < 0) | (wanted >= len(draws))):
+        if not isinstance(draws, Draws | Pool | WithEstimates) or np.any(
+            (wanted < 0) | (wanted >= len(draws))
+        ):
             raise InputError(f"the channel has {self.draws:,} stored draws, which count from 0")
         return draws.unscaled(wanted.ravel()).reshape(*wanted.shape, *draws.shape)
 
@@ -69,7 +72,7 @@ class Pipeline:
 
     def _normalized(self, draw: Array) -> Array:
         draws = self._plan.draws
-        assert isinstance(draws, Draws | Pool)
+        assert isinstance(draws, Draws | Pool | WithEstimates)
         if tuple(n for n in draw.shape if n > 1) != tuple(n for n in draws.shape if n > 1):
             raise InputError(
                 f"the draw has the shape {draw.shape}, but the selected channel has {draws.shape}, "
@@ -78,7 +81,8 @@ class Pipeline:
         h = split(jnp.asarray(draw, complex)).reshape(*draws.shape)
         if draws.user_scales is not None:
             return (h * draws.user_scales[:, None, None]).join()
-        by_user = h.map(lambda part: jnp.moveaxis(part, -3, 0).reshape(h.shape[-3], -1))
+        true = h[0] if isinstance(draws, WithEstimates) else h
+        by_user = true.map(lambda part: jnp.moveaxis(part, -3, 0).reshape(h.shape[-3], -1))
         sizes = norm(by_user, axis=1)[..., None] / np.sqrt(by_user.shape[1])
         return (h * reciprocal(sizes)).join()
 
@@ -92,7 +96,7 @@ class Pipeline:
             samples[label][name] = Sample(jnp.full(samples[reporter][name].total.shape, default))
         shared = samples.pop(SHARED, {})
         return {
-            label: {name: _value(sample) for name, sample in (shared | own).items()}
+            label: {name: value_of(sample) for name, sample in (shared | own).items()}
             for label, own in samples.items()
         }
 
@@ -104,7 +108,8 @@ class Pipeline:
         Args:
             parameters: Values by dotted key. Those that are left out keep the scenario's values.
             key: The JAX key that decides the trial's channel, symbols and noise.
-            draw: On a file, one draw at the file's own scale, such as `read(0)`.
+            draw: On a file, one draw at the file's own scale, such as `read(0)`. Where estimates
+                are stored too, a first axis has the channel and its estimate.
 
         Returns:
             Each metric's value `[SNR points, ...]`, by the scheme's label and the metric's name.

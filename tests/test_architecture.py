@@ -24,6 +24,7 @@ ALLOWED = {
     "results": BASE | {"scenario", "runner.plan", "runner.tally"},
     "resume": BASE | {"scenario", "runner", "results"},
     "study": BASE | {"scenario", "kinds", "blocks", "runner", "results", "resume"},
+    "single_trial": BASE | {"scenario", "kinds", "blocks", "runner", "results", "pipelines"},
     "tuner": BASE | {"scenario", "kinds", "blocks", "runner", "results", "study", "pipelines"},
     "device_check": BASE | {"scenario", "blocks", "runner", "results", "study"},
     "kernels": set(),

@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 from jthp.blocks.shortcuts import Shortcut
 from jthp.errors import InputError
-from jthp.runner.plan import Probe, Tunable
+from jthp.runner.plan import Metric, Probe, Tunable
 from jthp.runner.progress import Display
 from jthp.scenario import Scenario, keys
 
@@ -27,7 +27,7 @@ class Context:
         code: Mapping[keys.Key, Any] | None = None,
         display: Display | None = None,
     ) -> None:
-        """Keep `code`, the own precoders and trackers, by their keys in the scenario."""
+        """Keep `code`, the own precoders, trackers and estimate, by their keys in the scenario."""
         self.scenario = scenario
         self.channel = channel
         self.code = dict(code or {})
@@ -51,7 +51,7 @@ class Context:
         """The caller's code for the table at `key`."""
         code = self.channel if key == ("channel",) else self.code.get(key)
         if code is None:
-            argument = f'schemes={{"{key[1]}": ...}}' if key[1:] else f"{key[0]}=..."
+            argument = f'schemes={{"{key[1]}": ...}}' if key[0] == "schemes" else f"{key[-1]}=..."
             raise InputError(
                 f'{keys.spell(key)} is "custom", and needs its code, which a scenario never '
                 f"names; pass it in Python: jthp.run(scenario, {argument})"
@@ -67,4 +67,7 @@ class Findings:
     warnings: list[str] = field(default_factory=list)
     tunables: dict[keys.Key, Tunable] = field(default_factory=dict)
     probes: dict[str, Probe] = field(default_factory=dict)
+    further_probes: dict[str, Probe] = field(default_factory=dict)
+    corrected_code: set[str] = field(default_factory=set)
+    own_metrics: dict[str, Metric] = field(default_factory=dict)
     own_precoders: dict[keys.Key, bool] = field(default_factory=dict)

@@ -42,7 +42,8 @@ class Precoded(NamedTuple):
 
 
 def _over_band(name: str, values: Array) -> Array:
-    return values.sum(0) if metrics.DOWNLINK[name].law == "rate" else values.mean(0)
+    is_rate = name in metrics.DOWNLINK and metrics.DOWNLINK[name].law == "rate"
+    return values.sum(0) if is_rate else values.mean(0)
 
 
 @pytree

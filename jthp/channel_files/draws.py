@@ -28,6 +28,28 @@ def _scales(powers: np.ndarray) -> np.ndarray:
     return np.where(powers > 0, powers, 1) ** -0.5
 
 
+def _powers(block: np.ndarray) -> np.ndarray:
+    """The powers `[draws, matrices, users]`, computed in double precision."""
+    parts = block.view(float).reshape(
+        len(block), -1, block.shape[-3], 2 * math.prod(block.shape[-2:])
+    )
+    return np.einsum("dkuv,dkuv->dku", parts, parts) * (2 / parts.shape[3])
+
+
+def scaled(
+    block: np.ndarray, scale: np.ndarray | None, dtype: str, like: np.ndarray | None = None
+) -> np.ndarray:
+    """Draws times each user's `scale`. Without one, each user of `like` gets unit mean power."""
+    if scale is None:
+        reference = np.ascontiguousarray(block if like is None else like, complex)
+        scale = _scales(_powers(reference).mean(1))
+    scale = scale.reshape(-1, *[1] * (block.ndim - 4), block.shape[-3], 1, 1)
+    result = np.empty(block.shape, dtype)
+    parts = (each.view(each.real.dtype) for each in (np.ascontiguousarray(block), result))
+    np.multiply(next(parts), scale, next(parts), casting="same_kind")
+    return result
+
+
 class Draws:
     """A file's draws, each `[*kept, users, rx, antennas]`. All other axes count as draws.
 
@@ -46,12 +68,15 @@ class Draws:
         passed: np.ndarray | None,
         kept: tuple[str, ...],
         by_user: bool = False,
+        name: str = "the channel array",
     ) -> None:
         """Select the draws. With `by_user`, each user in each draw counts as one; see `by_draw`."""
         array, axes = labelled(settings, passed)
         self.notes = array.notes
         self.warnings = array.warnings
-        self._source = settings.path or "the channel array"
+        self.selection = settings, kept, by_user
+        self.stored_shape = array.shape
+        self._source = settings.path or name
         self._per_user = settings.normalize == "user"
         self.stored_lengths = dict(zip(axes, array.shape, strict=True))
         self._selected = {
@@ -211,14 +236,6 @@ class Draws:
             for (numbers, block), _ in itertools.pairwise(itertools.chain(ahead, [None])):  # type: ignore[misc]
                 yield numbers, block.result()
 
-    @staticmethod
-    def _powers(block: np.ndarray) -> np.ndarray:
-        """The powers `[draws, matrices, users]`, computed in double precision."""
-        parts = block.view(float).reshape(
-            len(block), -1, block.shape[-3], 2 * math.prod(block.shape[-2:])
-        )
-        return np.einsum("dkuv,dkuv->dku", parts, parts) * (2 / parts.shape[3])
-
     def _subcarriers_of(self, numbers: np.ndarray) -> np.ndarray:
         """For each matrix of these draws, which of the selected subcarriers it is."""
         if "subcarrier" in self.lengths:
@@ -252,7 +269,7 @@ class Draws:
             if len(double) != len(block):  # new memory would cost as much as filling it
                 double = np.empty(block.shape, complex)
             double[:] = block
-            self._refuse_infinite(numbers, powers := self._powers(double))
+            self._refuse_infinite(numbers, powers := _powers(double))
             self.survey.add(double, powers, self._subcarriers_of(numbers))
             total += (powers.any(1) if self._per_user else powers.mean(1)).sum(0)
             present.append(powers.any((1, 2)))
@@ -277,22 +294,13 @@ class Draws:
         return self.spool.take(numbers) if self.spool.usable else self._raw(numbers)
 
     def take(self, numbers: np.ndarray, dtype: str = "complex128") -> np.ndarray:
-        block = self.unscaled(numbers)
-        scale = self.user_scales
-        if scale is None:
-            scale = _scales(self._powers(block.astype(complex, copy=False)).mean(1))
-        scale = scale.reshape(-1, *[1] * len(self.lengths), self.size.users, 1, 1)
-        scaled = np.empty(block.shape, dtype)
-        parts = (each.view(each.real.dtype) for each in (block, scaled))
-        np.multiply(next(parts), scale, next(parts), casting="same_kind")
-        return scaled
+        return scaled(self.unscaled(numbers), self.user_scales, dtype)
 
     def covariances(self, groups: int) -> np.ndarray:
         """The mean of `hᴴ h` over the draws and the users of each group."""
         antennas = self.size.antennas
         total = np.zeros((groups, antennas, antennas), complex)
         for numbers in self._chunks():
-            rows = self.take(numbers).reshape(len(numbers), groups, -1, antennas)
-            pooled = rows.swapaxes(0, 1).reshape(groups, -1, antennas)
+            pooled = np.moveaxis(self.take(numbers), -3, 0).reshape(groups, -1, antennas)
             total += pooled.conj().swapaxes(1, 2) @ pooled
         return total * (groups * antennas / (len(self) * math.prod(self.shape)))

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jthp.channel_files.draws import Draws
+from jthp.channel_files.draws import Draws, scaled
 from jthp.errors import InputError
 from jthp.scenario.channels import File
 from jthp.shuffling import mixed, shuffled
@@ -69,13 +69,12 @@ class Pool:
     def _grouped(self, rows: np.ndarray) -> np.ndarray:
         return np.moveaxis(rows.reshape(-1, self.size.users, *rows.shape[1:]).squeeze(-3), 1, -3)
 
-    def unscaled(self, numbers: np.ndarray) -> np.ndarray:
-        return self._grouped(self.users.unscaled(self._picked(numbers).ravel()))
+    def unscaled(self, numbers: np.ndarray, users: Draws | None = None) -> np.ndarray:
+        """These groups, of the pool's users or of others in their places."""
+        return self._grouped((users or self.users).unscaled(self._picked(numbers).ravel()))
 
     def take(self, numbers: np.ndarray, dtype: str = "complex128") -> np.ndarray:
-        if self._per_user:
-            return self._grouped(self.users.take(self._picked(numbers).ravel(), dtype))
-        return (self.unscaled(numbers) * self.power**-0.5).astype(dtype)
+        return scaled(self.unscaled(numbers), self.user_scales, dtype)
 
     def unit_of(self, numbers: np.ndarray) -> np.ndarray:
         return numbers

@@ -1,6 +1,7 @@
 """`kind = "cell"`: a frame admits and drops users, tracks the uplink and serves the downlink."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -217,9 +218,8 @@ class CellTrial(Trial):
             for label in self.schemes:
                 own = samples[label]
                 own["diverged"] = Sample(own["diverged"].total.any())
-                own |= timeline.means(
-                    {name: own[name] for name in _WINDOWED if name in own}, self.window
-                )
+                names = *_WINDOWED, *self.precoder.own_metrics
+                own |= timeline.means({k: own[k] for k in names if k in own}, self.window)
             return samples
 
         return jax.vmap(at_level)(jnp.asarray(self.noise))
@@ -273,4 +273,5 @@ def plan(point: Cell, context: Context) -> Plan:
         steps=point.steps,
     )
     exact = {SHARED: tracker_building.step_limit(trackers, setting, len(point.snr_axis[1]))}
-    return source.plan(METRICS, trial, {"frame": frames}, exact)
+    over_time = partial(timeline.with_means, "frame")
+    return source.plan(METRICS, trial, {"frame": frames}, exact, over_time)

@@ -1,6 +1,7 @@
 """`kind = "churn"`: in each slot the channel ages, users leave and arrive, and all are served."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -55,19 +56,20 @@ class ChurnTrial(Trial):
     theory: tuple[str, ...] = static()
     """The labels that get Fang's closed form."""
 
-    def _csi(self, key: Array, state: ChurnState) -> Csi:
+    def _csi(self, key: Array, error_key: Array, state: ChurnState) -> Csi:
         channel = self.channel
         active = state.active
-        estimate = active.arranged(channel.estimate(state.channel, state.error))
+        estimate = active.arranged(channel.estimate(error_key, state.channel, state.error))
         amplitude = active.in_order(channel.amplitude(state.channel))
         users = {"present": active.present, "places": active.order}
-        return self.downlink.csi(key, estimate, amplitude, channel.error_variance, **users)
+        error = active.in_order(jnp.ones_like(amplitude) * channel.error_variance)
+        return self.downlink.csi(key, estimate, amplitude, error, **users)
 
     def _closed_form(self, csi: Csi, age: Array, active: ActiveUsers) -> Sample:
         factors = csi.factors or csi.factorized().factors
         assert factors is not None
         drift = jnp.repeat(jnp.asarray(self.channel.ageing.innovation) ** 2 * age, self.channel.rx)
-        mismatch = (self.channel.error_variance + active.in_order(drift)) * csi.amplitude**2
+        mismatch = (csi.rows.error + active.in_order(drift)) * csi.amplitude**2
         served = jnp.sum(factors.diagonal > 0) == active.users * self.channel.rx
         return Sample(served * rates.sum_rate(factors.diagonal, mismatch, csi.noise_variance))
 
@@ -85,7 +87,7 @@ class ChurnTrial(Trial):
             rows = jnp.repeat(new, self.channel.rx)[:, None]
             error = select(rows, self.channel.draw_error(error_key, channel), error)
         state = ChurnState(channel, error, active, dict(state.updates), dict(state.memories))
-        newest = self._csi(design_key, state)
+        newest = self._csi(design_key, error_key, state)
         newest = replace(newest, time=slot, users_changed=change.happened)
         h = active.arranged(self.channel.matrix(channel))
         block = self.downlink.block(block_key, h.shape[0])
@@ -113,7 +115,7 @@ class ChurnTrial(Trial):
         channel = self.channel.init(channel_key, draw)
         active = self.traffic.init()
         state = ChurnState(channel, self.channel.draw_error(error_key, channel), active, {}, {})
-        csi = self._csi(slots_key, state)
+        csi = self._csi(slots_key, error_key, state)
         for label, updater in self.schemes.items():
             state.updates[label] = updater.init(csi.h, active)
             state.memories[label] = updater.precoder.first_memory(csi)
@@ -146,4 +148,5 @@ def plan(point: Churn, context: Context) -> Plan:
         slots=point.slots,
         theory=point.with_closed_form(size),
     )
-    return source.plan(METRICS, trial, {"slot": np.arange(1, point.slots + 1)})
+    slots = {"slot": np.arange(1, point.slots + 1)}
+    return source.plan(METRICS, trial, slots, over_time=partial(timeline.along, "slot"))

@@ -11,6 +11,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from jthp.blocks import path
 from jthp.blocks.channels.csi import Csi
@@ -63,17 +64,25 @@ class DownlinkTrial(TrackingTrial):
             ),
         )
 
-    def begin(self, key: Array, channel: Any, prior: Prior, noise: Array) -> Frame:
+    def _csi(self, key: Array, unit: Planar, error: ArrayLike) -> Csi:
+        amplitude = jnp.asarray(self.amplitude)
+        sizes = self.signalling.constellation, (1,) * len(amplitude)
+        return Csi.of(key, unit * amplitude[:, None], amplitude, error, *sizes)
+
+    def first_memory(self, key: Array, channel: Any) -> Any:
+        return self.precoder.first_memory(self._csi(key, self.channel.unit(channel), 0.0))
+
+    def begin(self, key: Array, prior: Prior, noise: Array, number: Array, memory: Any) -> Frame:
         users, antennas = prior.estimate.shape
         amplitude = jnp.asarray(self.amplitude)
         constellation = self.signalling.constellation
-        estimate = split(prior.estimate) * amplitude[:, None]
-        csi = Csi.of(key, estimate, amplitude, prior.error, constellation, (1,) * users)
-        design = self.precoder.design_for_users(replace(csi, noise_variance=noise))
+        csi = replace(self._csi(key, split(prior.estimate), prior.error), time=number)
+        design, memory = self.precoder.next_design(replace(csi, noise_variance=noise), memory)
         filters = Signal.of_filters(design, jnp.zeros((users, 1), complex))
         streams = score.Streams.of(filters)
         tx_power = filters.ensemble.mean_power(filters.ensemble.w).sum()
         samples = score.of_transmission(streams, tx_power)
+        samples |= {name: design.samples[name] for name in self.precoder.own_metrics}
         if self.precoder.sets_power:
             samples["excess_power"] = score.excess_power(filters)
         # Each user's signal and noise are scaled alike, so that its gain is near 1.
@@ -113,7 +122,7 @@ class DownlinkTrial(TrackingTrial):
         priors = self._first_estimates(prior, filters.ensemble.w, deviation)
         states = {label: init(tracker, priors) for label, tracker in trackers.items()}
         active = None if filters.powered is None else streams.active
-        return Frame(states, step, samples, active)
+        return Frame(states, step, samples, active, memory)
 
 
 def plan(point: DownlinkTracking, context: Context) -> Plan:

@@ -1,6 +1,7 @@
 """`kind = "ofdm"`: a wideband channel over some blocks, and every scheme on each block."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
@@ -12,6 +13,7 @@ from jax.typing import ArrayLike
 from jthp.blocks import path
 from jthp.blocks.channels.channel import Channel
 from jthp.blocks.channels.csi import Band, Snapshot
+from jthp.blocks.channels.estimators import GaussianError
 from jthp.blocks.channels.setup import set_up_channel
 from jthp.blocks.channels.wideband import over_band
 from jthp.blocks.context import Context
@@ -74,9 +76,10 @@ class OfdmTrial(Trial):
         channel = self.channel
         amplitude = channel.amplitude(state)
         estimate = channel.unit_estimate(state, channel.draw_error(error_key, state))
-        known = self.band.spectrum(estimate) * amplitude[:, None]
+        known = channel.reported(error_key, self.band.spectrum(estimate) * amplitude[:, None])
         h = self.band.spectrum(channel.unit(state)) * amplitude[:, None]
-        band = replace(self.band, taps=self.band.as_taps(estimate))
+        has_taps = isinstance(channel.estimator, GaussianError | None)
+        band = replace(self.band, taps=self.band.as_taps(estimate) if has_taps else None)
         error = channel.error_variance
         csi = self.downlink.csi(design_key, known, amplitude, error, time=number, band=band)
         return Snapshot(csi, h, exact=channel.estimator is None)
@@ -146,7 +149,8 @@ class OfdmTrial(Trial):
             kept = {label: start(scheme, noise) for label, scheme in self.schemes.items()}
             samples = long_scan(block, (state, kept), self.blocks)[1]
             for label, own in samples.items():
-                windowed = {name: own[name] for name in _WINDOWED if name in own}
+                names = *_WINDOWED, *self.schemes[label].own_metrics
+                windowed = {name: own[name] for name in names if name in own}
                 own |= timeline.means(windowed, self.window) | stability[label]
             return samples | ({SHARED: stability[SHARED]} if self.gives_limit else {})
 
@@ -172,4 +176,5 @@ def plan(point: Ofdm, context: Context) -> Plan:
         blocks=blocks,
     )
     exact = zf_distance.closed_forms(point, source, schemes, window) if point.theory else {}
-    return source.plan(METRICS, trial, {"block": np.arange(blocks)}, exact)
+    over_time = partial(timeline.with_means, "block")
+    return source.plan(METRICS, trial, {"block": np.arange(blocks)}, exact, over_time)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -79,6 +80,8 @@ class Frame(NamedTuple):
     """The metrics of the frame as a whole, such as its outage."""
     active: Array | None = None
     """Marks the users who get power, and so are scored. None is all of them."""
+    memory: Any = None
+    """What the next frame's `begin` gets."""
 
 
 @pytree
@@ -97,14 +100,20 @@ class TrackingTrial(Trial):
     pilot_ageing: bool = static()
     per_user: bool = static()
 
-    def begin(self, key: Array, channel: Any, prior: Prior, noise: Array) -> Frame:
+    def first_memory(self, key: Array, channel: Any) -> Any:
+        """What goes from frame to frame beside the channel, before the first of them."""
+        return None
+
+    def begin(self, key: Array, prior: Prior, noise: Array, number: Array, memory: Any) -> Frame:
         raise NotImplementedError
 
     def load(self, label: str) -> Array:
         """The load on a tracker, which diverges once that reaches 1."""
         raise NotImplementedError
 
-    def _frame(self, key: Array, noise: Array, channel: Any) -> tuple[Any, tuple]:
+    def _frame(self, noise: Array, carry: tuple, given: tuple[Array, Array]) -> tuple[Any, tuple]:
+        channel, memory = carry
+        key, number = given
         pilot_key, steps_key, design_key, first_key = random.streams(key, 4)
         steps = len(jnp.asarray(self.window))
         pilot_noise = noise if self.pilot_noise is None else self.pilot_noise
@@ -117,7 +126,7 @@ class TrackingTrial(Trial):
             self.pilot_ageing,
         )
         pilot_mse = (self.channel.unit(channel) - split(prior.estimate)).power().mean()
-        frame = self.begin(design_key, channel, prior, noise)
+        frame = self.begin(design_key, prior, noise, number, memory)
 
         def scored(values: Array) -> Array:
             values = values if frame.active is None else jnp.where(frame.active, values, 0)
@@ -133,7 +142,7 @@ class TrackingTrial(Trial):
         start = self.channel.step(first_key, channel), frame.states
         (channel, _), errors = long_scan(step, start, steps)
         users = scored(jnp.ones(len(prior.estimate)))
-        return channel, (errors, users, pilot_mse, frame.samples)
+        return (channel, frame.memory), (errors, users, pilot_mse, frame.samples)
 
     def _samples(
         self, label: str, errors: Errors, users: Array, ceiling: Array
@@ -173,10 +182,10 @@ class TrackingTrial(Trial):
         power = jnp.asarray(self.amplitude) ** 2
 
         def at_level(noise: Array) -> Samples:
-            keys = random.streams(frames_key, self.frames)
-            errors, users, pilot_mse, by_frame = lax.scan(
-                lambda c, k: self._frame(k, noise, c), channel, keys
-            )[1]
+            frames = random.streams(frames_key, self.frames), jnp.arange(self.frames)
+            start = channel, self.first_memory(frames_key, channel)
+            outputs = lax.scan(partial(self._frame, noise), start, frames)[1]
+            errors, users, pilot_mse, by_frame = outputs
             ceiling = RUNAWAY * (1 + noise / power.min(where=power > 0, initial=1))
             samples = {
                 label: self._samples(label, errors[label], users, jnp.minimum(ceiling, 1e30))

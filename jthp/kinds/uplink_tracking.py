@@ -24,7 +24,7 @@ class UplinkTrial(TrackingTrial):
     def load(self, label: str) -> Array:
         return self.schemes[label].loads(jnp.asarray(self.amplitude) ** 2, self.kurtosis).sum()
 
-    def begin(self, key: Array, channel: Any, prior: Prior, noise: Array) -> Frame:
+    def begin(self, key: Array, prior: Prior, noise: Array, number: Array, memory: Any) -> Frame:
         link = Uplink(self.signalling, self.detector, self.known)
 
         def step(

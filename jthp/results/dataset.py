@@ -89,9 +89,11 @@ def assemble(
                 status[(slice(None),) * ("scheme" in dims) + point] = ABSENT[1]
 
     variables = {}
-    given = [plans[0].metrics[name] for name in metrics]
+    known = {name: metric for plan in plans for name, metric in plan.metrics.items()}
+    known |= {name: each for plan in plans for name, each in plan.metrics.items() if each.is_own}
+    given = [known[name] for name in metrics]
     replaced = {metric.replaces for metric in given} - {metric.beside for metric in given}
-    for name, metric in plans[0].metrics.items():
+    for name, metric in known.items():
         if name in metrics:
             dims, (value, *others, outdated) = metrics[name]
             described = {

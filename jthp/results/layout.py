@@ -19,6 +19,8 @@ VALUED = ("ok", "unreliable", "imprecise")
 """The statuses of entries whose value means something."""
 SNR_AXES = ("snr_db", "ebn0_db")
 TIME_AXES = ("step", "slot", "block", "frame")
+ONE_TRIAL = "trial"
+"""The attribute that only the dataset of a single trial has: its number."""
 CDF_AXES = ("sinr_db", "rate")
 
 CONVENTIONS = (

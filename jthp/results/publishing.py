@@ -13,7 +13,7 @@ from jthp.results import export as exports
 from jthp.results import required_snr as crossings
 from jthp.results.files import read_results
 from jthp.results.folder import Folder, Writer
-from jthp.results.layout import main_metric, metric_names
+from jthp.results.layout import ONE_TRIAL, main_metric, metric_names
 from jthp.results.summary import shown_briefly
 from jthp.scenario.loading import plain
 
@@ -31,8 +31,14 @@ def open(folder: PathLike) -> xr.Dataset:
     return shown_briefly(read_results(folder))
 
 
+def _is_one_trial(results: Any) -> bool:
+    return isinstance(results, xr.Dataset) and ONE_TRIAL in results.attrs
+
+
 def _dataset(results: Results) -> xr.Dataset:
     dataset = read_results(results) if isinstance(results, str | os.PathLike) else results
+    if _is_one_trial(dataset):
+        raise InputError("this is a single trial; only jthp.plot takes it, and by itself")
     if not isinstance(dataset, xr.Dataset) or "plot_x" not in dataset.attrs:
         raise InputError('give the whole dataset or a selection of it, and name the metric="ber"')
     return dataset
@@ -62,6 +68,21 @@ def required_snr(results: Results, **target: float) -> xr.Dataset:
     return shown_briefly(crossings.required_snr(_dataset(results), target))
 
 
+def _joined(results: Any, metric: str | None) -> xr.Dataset:
+    from jthp.results.plots import runs
+
+    if not isinstance(results, list | tuple | dict):
+        return _dataset(results)
+    several = list(results.values() if isinstance(results, dict) else results)
+    names = [
+        Path(each).resolve().name if isinstance(each, str | Path) else None for each in several
+    ]
+    if not several:
+        raise InputError("there are no results to plot")
+    given = list(results) if isinstance(results, dict) else names
+    return runs.joined([_dataset(each) for each in several], given, metric)
+
+
 def plot(
     results: Results | Sequence[Results] | Mapping[str, Results],
     path: PathLike | None = None,
@@ -71,7 +92,7 @@ def plot(
     ax: "Axes | None" = None,
     **settings: Any,
 ) -> "Figure":
-    """Plot one metric of one or several runs.
+    """Plot one metric of one or several runs, or the signals of a trial from `one_trial`.
 
     Args:
         results: A dataset or a results folder; or a list of them, or a dict by their names.
@@ -81,20 +102,14 @@ def plot(
         ax: Draw on these Matplotlib axes, and not on a new figure.
         **settings: Any of the scenario's `[plot]`, such as `size="two-column"` or `bands=False`.
     """
-    from jthp.results.plots import figures, runs, style
+    from jthp.results.plots import figures, single_trial, style
 
-    if isinstance(results, list | tuple | dict):
-        several = list(results.values() if isinstance(results, dict) else results)
-        names = [
-            Path(each).resolve().name if isinstance(each, str | Path) else None for each in several
-        ]
-        if not several:
-            raise InputError("there are no results to plot")
-        given = list(results) if isinstance(results, dict) else names
-        dataset = runs.joined([_dataset(each) for each in several], given, metric)
+    if not _is_one_trial(results):
+        figure = figures.figure(_joined(results, metric), metric, plain(settings | {"x": x}), ax)
+    elif metric or x or ax or settings:
+        raise InputError("the plot of a single trial takes only a path; change its figure instead")
     else:
-        dataset = _dataset(results)  # type: ignore[arg-type]
-    figure = figures.figure(dataset, metric, plain(settings | {"x": x}), ax)
+        figure = single_trial.figure(results)  # type: ignore[arg-type]
     if path is not None:
         try:
             _write(path, partial(style.save, figure, suffix=Path(path).suffix[1:].lower() or "png"))

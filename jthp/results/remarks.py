@@ -61,7 +61,7 @@ def _about(scheme: xr.Dataset, zero_share: float, is_own: bool, unfair: str) -> 
         )
     if fairness.COOPERATES in unfair:
         yield "has a receiver that joins the antennas of different users, as if they cooperated"
-    if span("iterations")[1]:
+    if span("iterations")[1] and not is_own:
         yield f"{span('iterations')[1]:.1f} iterations on average; {share('converged')} converged"
     if span("diverged")[1]:
         limit = float(scheme["step_limit"].min()) if "step_limit" in scheme else None

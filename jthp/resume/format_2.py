@@ -1,9 +1,12 @@
 """Reads the checkpoints of format 2, and finds the sums in them that may be wrong.
 
 Formats 1 and 2 took a stream's SINR from the gain that its receiver divides by, left unserved users
-out of the distributions, and scored own precoders by what those declared.
+out of the distributions, and scored own precoders by what those declared. They froze the random
+numbers of own code, and rescaled the channel that it saw. They mixed the users in the covariances
+of a file with times or subcarriers.
 """
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -12,7 +15,8 @@ import numpy as np
 from jthp.runner import checkpoint, statistics
 from jthp.runner.plan import SHARED, Plan
 from jthp.runner.tally import Tally
-from jthp.scenario import Scenario
+from jthp.scenario import Scenario, keys
+from jthp.scenario.precoders import Grouped
 
 _DISTRIBUTIONS = {"sinr_cdf", "rate_cdf"}
 _FROM_SINR = {"sum_rate", "mean_sum_rate", "rate_per_user", *_DISTRIBUTIONS}
@@ -30,15 +34,22 @@ def _outdated_metrics(point: Any, label: str, tally: Tally) -> set[str]:
     names = {name for owner, name in tally.places if owner == label}
     has_trackers = point.kind in ("cell", "downlink-tracking")
     key = ("precoder",) if has_trackers else ("schemes", label)
+    if {keys.spell(key), keys.spell(("schemes", label))} & {*tally.plan.corrected_code}:
+        return names
     if key in tally.plan.own_precoders:  # a plain matrix was right, but for zero columns
         outages = tally.state.moments[statistics.TOTAL, tally.places[label, "outage"]].any()
         if outages or not tally.plan.own_precoders[key]:
             return names
-    if not names & _FROM_SINR:
+    if point.kind == "uplink-tracking":
         return set()
     precoder = point.precoding if has_trackers else point.schemes[label]
+    draws = tally.plan.draws
+    if isinstance(precoder, Grouped) and draws and math.prod(draws.shape[:-3]) > 1:
+        return names
     settings = dict(precoder)
     inexact = has_trackers or point.channel.csi_error or settings.get("factors") == "updated"
+    if not names & _FROM_SINR:
+        return set()
     if precoder.type == "vp" or (inexact and point.receiver_gain != "true"):
         return names & _FROM_SINR
     fills = settings.get("allocation") == "water-filling"
@@ -52,3 +63,5 @@ def mark_outdated(tallies: Sequence[Tally | None], scenario: Scenario) -> None:
         for label in set(tally.labels) - {SHARED}:
             for name in _outdated_metrics(point, label, tally):
                 tally.state.outdated[tally.places[label, name]] = True
+        for label, name in tally.places if "channel" in tally.plan.corrected_code else ():
+            tally.state.outdated[tally.places[label, name]] = True

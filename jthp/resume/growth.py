@@ -20,10 +20,6 @@ _FURTHER_METRICS = ("achievable_rate", "capacity", "distributions", "per_user", 
 _MOST_NAMED = 5
 
 
-def _sweeps_files(table: dict[str, Any]) -> bool:
-    return table.get("sweep") != paths.mapped(table, lambda path: "").get("sweep")
-
-
 def stored_scenario(folder: Path, archive: Archive | None, new: Scenario) -> Scenario | None:
     """The scenario of the folder's run, if known. A single channel file is taken from `new`."""
     text = archive and archive.facts.get("scenario")
@@ -32,8 +28,8 @@ def stored_scenario(folder: Path, archive: Archive | None, new: Scenario) -> Sce
         table = paths.anchored(table, folder)
         now = new.table(defaults=False)
         if (
-            not _sweeps_files(table)
-            and not _sweeps_files(now)
+            not paths.are_swept(table)
+            and not paths.are_swept(now)
             and table["channel"].get("model") == "file"
         ):
             table = keys.assign(table, ("channel", "path"), now["channel"].get("path"))

@@ -18,6 +18,8 @@ from jthp.scenario import Scenario, keys, paths
 
 _INCIDENTAL = [("description",), ("stop",), ("plot",), ("tune",), ("channel", "path")]
 """Settings that may change between a run and its resumption. A file is known by its contents."""
+_OF_OWN_CODE = "own_code", "own_code_settings"
+"""The facts with the outputs of the probes. Folders of format 2 have only the first."""
 _MOST_SIZES = 4
 _JITTER = 1e-6
 _TOLERANCE = 2e-5
@@ -37,8 +39,6 @@ def _sketch(probe: Probe) -> list[list[float]]:
 
     The first is how far rounding could move the outputs, judged from a slight change of the inputs.
     The others are random projections of the outputs.
-
-    That distance is judged from what a slight change of the inputs does.
     """
     outputs, moved = (np.asarray(probe(jitter), complex).view(float) for jitter in (0.0, _JITTER))
     outputs, moved = (np.where(np.isfinite(each), each, 0) for each in (outputs, moved))
@@ -67,6 +67,7 @@ class Identity:
         self._with_swept_paths = digest(table)  # as checkpoints of format 1 have it
         step = -(-len(plans) // _MOST_SIZES)
         self._probes = {k: v for plan in plans[::step] for k, v in plan.probes.items()}
+        self._further = {k: v for plan in plans for k, v in plan.further_probes.items()}
 
     @property
     def has_own_code(self) -> bool:
@@ -75,15 +76,21 @@ class Identity:
     @cached_property
     def facts(self) -> dict[str, str]:
         """What a folder must keep for `matches`. Asking for it runs the own code."""
+        facts = {"fingerprint": self.fingerprint}
         with precision(self._dtype):
-            sketches = {name: _sketch(probe) for name, probe in self._probes.items()}
-        own = {"own_code": json.dumps(sketches)} if sketches else {}
-        return {"fingerprint": self.fingerprint, **own}
+            for fact, probes in zip(_OF_OWN_CODE, (self._probes, self._further), strict=True):
+                if probes:
+                    facts[fact] = json.dumps({name: _sketch(each) for name, each in probes.items()})
+        return facts
+
+    def _agrees(self, fact: str, facts: Mapping[str, Any]) -> bool:
+        ours, theirs = (json.loads(each.get(fact, "{}")) for each in (self.facts, facts))
+        return ours.keys() == theirs.keys() and all(
+            _alike(np.array(ours[name]), np.array(theirs[name])) for name in ours
+        )
 
     def matches(self, facts: Mapping[str, Any]) -> bool:
         if facts.get("fingerprint") not in (self.fingerprint, self._with_swept_paths):
             return False
-        ours, theirs = (json.loads(each.get("own_code", "{}")) for each in (self.facts, facts))
-        return ours.keys() == theirs.keys() and all(
-            _alike(np.array(ours[name]), np.array(theirs[name])) for name in ours
-        )
+        first, further = _OF_OWN_CODE
+        return self._agrees(first, facts) and (further not in facts or self._agrees(further, facts))

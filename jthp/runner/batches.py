@@ -35,9 +35,8 @@ def _is_out_of_memory(error: Exception) -> bool:
 def _smaller(size: Batching, error: Exception) -> Batching:
     """Halve the batch size after an out-of-memory error. Any other error is raised."""
     if "callback" in str(error).lower():
-        raise RunError(
-            f"your own code raised {printable(str(error).splitlines()[-1], 500)}"
-        ) from error
+        last = str(error).splitlines()[-1].partition("RunError: ")
+        raise RunError(printable(last[2] or f"your own code raised {last[0]}", 1000)) from error
     if not _is_out_of_memory(error):
         raise error
     if size.batch == 1:

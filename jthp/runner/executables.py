@@ -12,7 +12,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec, make_single_device_
 
 from jthp.runner import compiler
 from jthp.runner.compiler import Effort
-from jthp.runner.program import Program, Signature, abstract, counted, one_trial, side_by_side
+from jthp.runner.program import Program, Signature, abstract, counted, side_by_side, trial_function
 from jthp.runner.stages import compiled, digests, outline, own_stages, splitting
 from jthp.runner.stages.compiled import Devices
 from jthp.runner.summation import DeviceSums, summed
@@ -51,7 +51,7 @@ def batch_function(signature: Signature, layout: Layout) -> Callable[..., Device
     It takes the program's leaves, a span, and any stored draws. A span is the first trial's number
     as two 32-bit words, then the count of trials.
     """
-    trials = jax.vmap(one_trial(signature), (None, 0, 0))
+    trials = jax.vmap(trial_function(signature), (None, 0, 0))
     tile = layout.tile
 
     def batch(leaves: list[Array], span: Array, stored: BatchDraws | None) -> DeviceSums:
@@ -147,7 +147,9 @@ def in_stages(
 
     def values(numbers: Array, *rest: Array) -> Array:
         draws, *leaves = rest if signature.draw_shape else (None, *rest)
-        return side_by_side(jax.vmap(one_trial(signature), (None, 0, 0))(leaves, numbers, draws))
+        return side_by_side(
+            jax.vmap(trial_function(signature), (None, 0, 0))(leaves, numbers, draws)
+        )
 
     def compile_(function: Callable[..., Any], shapes: list[Any]) -> Any:
         return compiler.compiled(own_stages.lowered(function, shapes, device), options)

@@ -118,6 +118,8 @@ class Metric:
     """Above this value, the metric's name becomes the status of the scheme's other metrics."""
     default: float | None = None
     """If only some schemes report it, its value for the others."""
+    is_own: bool = False
+    """Whether the caller's code reports it. It may then have either sign."""
 
 
 class Tunable(NamedTuple):
@@ -131,6 +133,8 @@ class Tunable(NamedTuple):
     joint: bool = False
     """Whether Σ value / ceiling must stay below 1, and not just each of them."""
     positive: bool = True
+    fault: Callable[[], str | None] | None = None
+    """For own code, finds out why its gradient fails, and gives the message."""
 
     def used(self, shares: Any) -> Any:
         return shares.sum() if self.joint else shares
@@ -152,6 +156,10 @@ class Plan:
     warnings: tuple[str, ...] = ()
     probes: Mapping[str, Probe] = field(default_factory=dict)
     """A probe for each piece of own code, by its name and size."""
+    further_probes: Mapping[str, Probe] = field(default_factory=dict)
+    """Probes of the same code at this point's very settings, which folders of format 2 lack."""
+    corrected_code: Collection[str] = ()
+    """The names of own code that format 2 called wrongly: with frozen draws, or in other units."""
     own_precoders: Mapping[tuple[str, ...], bool] = field(default_factory=dict)
     """The keys of the precoders that are own code, and whether each returns a plain matrix."""
 

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from jthp.runner import sizing
-from jthp.runner.compiler import precision, setting
+from jthp.runner.compiler import precision
 from jthp.runner.plan import Plan, Sample, Samples
 from jthp.runner.stacking import Stacked
 from jthp.runner.stages import calls, digests, outline
@@ -68,7 +68,7 @@ class Signature:
 
 
 @lru_cache(maxsize=256)
-def one_trial(signature: Signature) -> Any:
+def trial_function(signature: Signature) -> Any:
     """The jitted function that runs one trial for all of a program's sweep points.
 
     It takes the leaves, the trial's number and its draw. The points are each result's axis 0.
@@ -76,7 +76,7 @@ def one_trial(signature: Signature) -> Any:
 
     def point(leaves: list[Array], number: Array, draw: Array | None) -> Samples:
         seed, trial = jax.tree.unflatten(signature.structure, leaves)
-        with setting(calls.mode, signature.mode):
+        with calls.in_mode(signature.mode):
             samples = trial(trial_key(seed, number), draw)
         return jax.tree.map(lambda value: jnp.asarray(value, float), samples)
 
@@ -89,14 +89,14 @@ def one_trial(signature: Signature) -> Any:
 def _traced(signature: Signature) -> tuple[Any, Shapes]:
     leaves = [abstract(*leaf) for leaf in signature.leaves]
     draw = signature.draw_shape and abstract(signature.draw_shape, complex)
-    traced = one_trial(signature).trace(leaves, words(0), draw)
+    traced = trial_function(signature).trace(leaves, words(0), draw)
     shapes = {key: sample.total.shape for key, sample in _listed(traced.out_info).items()}
     return traced.jaxpr.jaxpr, shapes
 
 
 @lru_cache(maxsize=256)
 def _outline(signature: Signature, key: Key) -> Outline:
-    with setting(calls.mode, signature.mode):
+    with calls.in_mode(signature.mode):
         return outline.of(key, signature.structure, partial(_traced, signature))
 
 

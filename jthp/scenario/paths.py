@@ -30,6 +30,10 @@ def mapped(table: dict[str, Any], change: Callable[[str], str]) -> dict[str, Any
     return table
 
 
+def are_swept(table: dict[str, Any]) -> bool:
+    return table.get("sweep") != mapped(table, lambda path: "").get("sweep")
+
+
 def anchored(table: dict[str, Any], folder: Path) -> dict[str, Any]:
     """The table with absolute paths, where those given are relative to `folder`.
 

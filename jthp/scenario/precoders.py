@@ -383,8 +383,14 @@ class Recursive(Polynomial):
             )
 
 
-class OwnPrecoder(Own, Normalized):
+class OwnPrecoder(Own, Precoder):
     """A precoder passed in Python. Any further key sets one of its parameters."""
+
+    normalize: Literal["total", "per-user", "none"] = setting(
+        "Scale a matrix to unit power, give each user an equal share of that, or send a matrix or "
+        "a signal at the scale at which it is returned.",
+        "total",
+    )
 
 
 AnyPrecoder = (

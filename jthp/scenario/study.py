@@ -6,12 +6,11 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Annotated, Any, ClassVar, Literal, Self
 
-import tomli_w
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from jthp import limits
 from jthp.errors import InputError, suggest
-from jthp.scenario import keys, paths
+from jthp.scenario import keys, packing, paths
 from jthp.scenario.channels import Size
 from jthp.scenario.fields import (
     Count,
@@ -65,8 +64,12 @@ Window = Annotated[tuple[Index, Index], AfterValidator(_ordered)]
 class Tune(Settings):
     """What `jthp tune` does."""
 
-    objective: Literal["mse", "ber", "residual", "sum_rate", "achievable_rate"] = setting(
-        "The metric to minimise or, if it is a rate, to maximise."
+    objective: str = setting(
+        "The metric to improve: `mse`, `ber`, `residual`, `sum_rate`, `achievable_rate`, or one "
+        "that your own code reports."
+    )
+    maximize: bool | None = setting(
+        "Whether more of the objective is better. Default: if its name ends in `_rate`.", None
     )
     parameters: Several[str] = setting(
         "The settings to tune, as dotted keys such as `schemes.rls.forgetting`."
@@ -86,6 +89,12 @@ class Tune(Settings):
     validation: Count = setting(
         "The number of unseen trials for the final comparison.", 200, le=10**9
     )
+
+    @property
+    def sign(self) -> int:
+        """The factor that turns the objective into something to minimise."""
+        is_gain = self.objective.endswith("_rate") if self.maximize is None else self.maximize
+        return -1 if is_gain else 1
 
 
 def _is_range(value: Mapping[str, Any]) -> bool:
@@ -181,7 +190,7 @@ class Scenario(Settings):
     def to_toml(self, folder: Path | None = None) -> str:
         """The text of a scenario file. Paths are relative to `folder`, if that is given."""
         table = self.resolved()
-        return tomli_w.dumps(paths.relative(table, folder) if folder else table)
+        return packing.to_toml(paths.relative(table, folder) if folder else table)
 
 
 def _distinct(values: tuple[float, ...]) -> tuple[float, ...]:

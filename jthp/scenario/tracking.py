@@ -41,10 +41,8 @@ class Learning(Simulation):
     def check(self, size: Size) -> None:
         if size.rx > 1:
             raise Problem("tracking takes users with one antenna; use 1", "channel", "rx_antennas")
-        if self.channel.csi_error:
-            raise Problem(
-                "the error comes from the pilots here; set pilot_snr_db", "channel", "csi_error"
-            )
+        for name in filter(self.channel.is_changed, ("csi_error", "estimate")):
+            raise Problem("the error comes from the pilots here; set pilot_snr_db", "channel", name)
         self.channel.check_motion(size.users)
         for label, scheme in self.schemes.items():
             scheme.check(self.channel, size.users, "schemes", label)

@@ -139,6 +139,6 @@ class Traffic(Settings):
     def check_alike(self, channel: AnyMovingChannel, size: Size, places: int) -> None:
         """Refuse settings per user, which only users who are there from the start can have."""
         own = {"gains_db": channel.gains_db, "rho": channel.rho, "speed_kmh": channel.speed_kmh}
-        for name, values in own.items():
+        for name, values in (own | {"csi_error": channel.csi_errors}).items():
             if (self.grows or places > size.users) and len(values or ()) > 1:
                 raise Problem("users that come and go share one value", "channel", name)

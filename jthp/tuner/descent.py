@@ -47,7 +47,10 @@ def _forward(function: Callable[[Any], Array], point: Any) -> tuple[Array, Calla
 
 
 class Descent:
-    """A descent along the metric's logarithm, averaged over the tuned schemes and the SNRs."""
+    """A descent along the metric's logarithm, averaged over the tuned schemes and the SNRs.
+
+    A metric of own code may have either sign, and so is taken as it is.
+    """
 
     def __init__(
         self,
@@ -56,6 +59,7 @@ class Descent:
         scenario: Simulation,
         settings: Tune,
         devices: Devices | None = None,
+        metric: str | None = None,
     ) -> None:
         """Prepare the steps. The batch is spread over `devices`, by default all of JAX's."""
         self._devices = devices or tuple(jax.local_devices())
@@ -66,12 +70,12 @@ class Descent:
         self._curves = len(set(labels)), len(scenario.snr_axis[1])
         self._pipeline = Pipeline(plan, scenario.dtype)
         self._parameters = parameters
-        self._metric = scenario.objectives[settings.objective]
+        self._metric = metric or scenario.objectives[settings.objective]
+        self._is_linear = plan.metrics[self._metric].is_own
         self._seed = words(plan.seed)
         self._batch = settings.batch
         self._dtype = scenario.dtype
-        self.sign = -1 if settings.objective.endswith("_rate") else 1
-        """The factor that turns the objective into something to minimise."""
+        self._sign = settings.sign
         schedule = optax.cosine_decay_schedule(settings.learning_rate, settings.iterations, 0.02)
         self._optimizer = optax.adam(schedule, b1=0.8, b2=0.95)
         self._executable: Any = None
@@ -123,7 +127,12 @@ class Descent:
             )
             draws = None if draws is None else jnp.asarray(draws)[trials]
         total, weight = sums(coordinates, keys, jnp.asarray(places == trials), draws).sum(0)
-        return jnp.log(total / jnp.maximum(weight, 1) + FLOOR)
+        means = total / jnp.maximum(weight, 1)
+        return means if self._is_linear else jnp.log(means + FLOOR)
+
+    def level(self, objective: float) -> float:
+        """The objective on the scale on which it is minimised."""
+        return self._sign * (objective if self._is_linear else float(np.log(objective)))
 
     def step(self, position: Position, first: Array, draws: Array | None) -> tuple[Position, Array]:
         """Take one step of Adam, weighting the gradient by the batch's metric over the typical one.
@@ -134,8 +143,8 @@ class Descent:
         logarithms, pull = derived(lambda c: self.logarithms(c, first, draws), position.coordinates)
         typical = jnp.where(jnp.isnan(position.typical), logarithms, position.typical)
         weights = jnp.clip(jnp.exp(logarithms - typical), 1 / _HEAVIEST, _HEAVIEST)
-        (gradient,) = pull(weights / weights.size)
-        downhill = jax.tree.map(lambda slope: self.sign * slope.conj(), gradient)
+        (gradient,) = pull((jnp.ones_like(weights) if self._is_linear else weights) / weights.size)
+        downhill = jax.tree.map(lambda slope: self._sign * slope.conj(), gradient)
         updates, optimizer = self._optimizer.update(downhill, position.optimizer)
         coordinates: Any = optax.apply_updates(position.coordinates, updates)
         typical = _MEMORY * typical + (1 - _MEMORY) * logarithms
@@ -161,4 +170,4 @@ class Descent:
             self._executable = by_text(self.lowered(), self._devices, chosen)
         with precision(self._dtype):
             position, level = self._executable()(*jax.device_put(inputs, sharding(self._devices)))
-        return position, float(np.exp(float(level)))
+        return position, float(level) if self._is_linear else float(np.exp(float(level)))

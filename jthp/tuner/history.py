@@ -40,7 +40,9 @@ def figure(history: xr.Dataset) -> style.Plot:
     with style.journal():
         plot = style.Plot(figsize=(style.WIDTHS["one-column"], 3.8), layout="constrained")
         above, below = plot.subplots(2, sharex=True)
-        above.semilogy(history["iteration"], history["objective"], color=style.colours()[0])
+        above.plot(history["iteration"], history["objective"], color=style.colours()[0])
+        values = history["objective"].values
+        above.set_yscale("log" if 0 < 10 * values.min() < values.max() else "linear")
         above.set_ylabel(textwrap.fill(history.attrs["objective"], 26))
         names = [str(name) for name in history.data_vars if name != "objective"]
         for name, colour in zip(names, itertools.cycle(style.colours())):

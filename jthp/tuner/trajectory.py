@@ -1,6 +1,6 @@
 """The progress of a tuning run. Stored as tuning.npz, it lets an interrupted run resume."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import IO, Any
 
@@ -24,13 +24,17 @@ class Trajectory:
     best_level: float = np.inf
 
     def add(
-        self, position: Position, objective: float, sign: int, values: Mapping[str, float]
+        self,
+        position: Position,
+        objective: float,
+        level_of: Callable[[float], float],
+        values: Mapping[str, float],
     ) -> None:
         """Record an iteration. An interrupt must not strike in the middle of this."""
         self.position = position
         self.columns = ["objective", *values]
         self.rows.append([objective, *values.values()])
-        level = sign * float(np.mean([np.log(row[0]) for row in self.rows[-_SMOOTHING:]]))
+        level = float(np.mean([level_of(row[0]) for row in self.rows[-_SMOOTHING:]]))
         if level <= self.best_level or len(self.rows) <= _SMOOTHING:
             self.best = position.coordinates
             self.best_level = level

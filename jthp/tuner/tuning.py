@@ -1,5 +1,6 @@
 """A tuning run: train on fresh draws, then compare start, rule and result on unseen ones."""
 
+import re
 import time
 import tomllib
 from contextlib import nullcontext
@@ -13,14 +14,17 @@ import xarray as xr
 
 from jthp import limits
 from jthp.blocks.context import Context
+from jthp.blocks.own.derivatives import NO_DERIVATIVE
 from jthp.blocks.scoring.timeline import last_part
-from jthp.errors import InputError, RunError, suggest
+from jthp.errors import InputError, RunError, printable, suggest
 from jthp.results import files
 from jthp.results.folder import FOREIGN, Folder, claim
 from jthp.results.plots import figures
 from jthp.results.summary import summary
 from jthp.runner.checkpoint import Archive
+from jthp.runner.compiler import precision
 from jthp.runner.loop import deferred_interrupts
+from jthp.runner.plan import Plan
 from jthp.runner.program import Program
 from jthp.runner.workers import workers
 from jthp.scenario import Scenario, load
@@ -69,11 +73,6 @@ def _settings(scenario: Scenario) -> tuple[Simulation, Tune]:
         )
     if scenario.sweep:
         raise InputError("sweep: tuning works on one point; remove [sweep], or give --set sweep=")
-    if scenario.tune.objective not in scenario.objectives:
-        known = suggest("", scenario.objectives)
-        raise InputError(
-            f'tune.objective = "{scenario.tune.objective}" is not for this kind; {known}'
-        )
     if scenario.tune.window and "window" not in type(scenario).model_fields:
         raise InputError("tune.window: this kind has no steps to average over; remove it")
     return scenario, scenario.tune
@@ -102,6 +101,17 @@ def _judged(context: Context, settings: Tune) -> Study:
     return Study(context.of(load(judged, {"window": last_part(0, len(blocks) - 1)})))
 
 
+def _objective(scenario: Simulation, plan: Plan, name: str) -> str:
+    """The metric behind an objective. Of own code's, that is the window's mean if there is one."""
+    own = [key for key, metric in plan.metrics.items() if metric.is_own]
+    choices = {key: f"mean_{key}" if f"mean_{key}" in own else key for key in own}
+    choices |= scenario.objectives
+    if name not in choices:
+        known = suggest(name, choices)
+        raise InputError(f'tune.objective = "{printable(name)}" is not for this kind; {known}')
+    return choices[name]
+
+
 class Tuning:
     """A tuning run. Making one checks the input, and computes nothing yet."""
 
@@ -113,8 +123,8 @@ class Tuning:
         self._plan = plan = study.plans[0]
         self.warnings = study.warnings
         self.fingerprint = study.fingerprint
+        self._metric = _objective(scenario, plan, settings.objective)
         self._parameters = resolve(scenario.tuned_keys, plan)
-        self._metric = scenario.objectives[settings.objective]
         program = Program([plan], scenario.dtype)
         if program.cost.largest * settings.batch > limits.TRIAL_VALUES:
             raise InputError(
@@ -123,13 +133,14 @@ class Tuning:
         for key in scenario.tuned_keys:
             if key[0] == "schemes" and (key[1], self._metric) not in program.shapes:
                 raise InputError(f'tune.objective: "{key[1]}" has no {self._metric}; use "ber"')
-        self._descent = Descent(plan, self._parameters, scenario, settings)
+        self._descent = Descent(plan, self._parameters, scenario, settings, metric=self._metric)
         self._notes: list[str] = []
         self._held_out = None
         if plan.draws and plan.stored and plan.draws.units > 1:
             self._held_out = HeldOut(plan.draws, settings.validation, plan.seed)
         self._trials = len(self._held_out or ()) or settings.validation
-        self._plan_of_steps = settings.model_dump(mode="json", exclude={"validation"})
+        unset = {"maximize"} if settings.maximize is None else set()  # as older tunings have it
+        self._plan_of_steps = settings.model_dump(mode="json", exclude={"validation", *unset})
 
     def objection(self, path: Path) -> str | None:
         return None if self._may_use(path) else FOREIGN
@@ -170,22 +181,39 @@ class Tuning:
         values = self._values(coordinates)
         return {p.name: p.written(values[p.name]) for p in self._parameters}
 
+    def _fault(self) -> str | None:
+        """Why own code has no gradient at the start, if it has none."""
+        faults = (p.tunable.fault() for p in self._parameters if p.tunable.fault)
+        with precision(self._scenario.dtype):
+            return next(filter(None, faults), None)
+
     def _iterate(self, trajectory: Trajectory) -> None:
         iteration = len(trajectory.rows)
-        position, objective = self._descent.advance(
-            trajectory.position, iteration, self._training_draws(iteration)
-        )
+        try:
+            position, objective = self._descent.advance(
+                trajectory.position, iteration, self._training_draws(iteration)
+            )
+        except ValueError as error:
+            if not re.search("while_loop|has no gradient", str(error)):
+                raise
+            cause = str(error) if isinstance(error, InputError) else f"in own code, {NO_DERIVATIVE}"
+            raise InputError(self._fault() or cause) from None
         values = self._values(position.coordinates)
         if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves((objective, values))):
+            names = ", ".join(p.name for p in self._parameters)
             raise RunError(
                 f"the gradient is not finite in iteration {iteration + 1}; "
                 "start from a smaller step, or lower tune.learning_rate"
+                if iteration
+                else self._fault()
+                or f"the gradient is not finite at the start; give {names} other starting values"
             )
-        if iteration == 0 and objective < 10 * FLOOR:
+        is_own = self._plan.metrics[self._metric].is_own
+        if iteration == 0 and objective < 10 * FLOOR and not is_own:
             raise InputError("tune.objective is zero to working precision here; lower the SNR")
         recorded = {k: v for p in self._parameters for k, v in p.recorded(values[p.name]).items()}
         with deferred_interrupts() as interrupt:
-            trajectory.add(position, objective, self._descent.sign, recorded)
+            trajectory.add(position, objective, self._descent.level, recorded)
         if interrupt.is_set():
             raise KeyboardInterrupt
 

@@ -5,7 +5,7 @@ from jax.extend.core import jaxprs_in_params
 
 import jthp
 from jthp.blocks.context import Context
-from jthp.runner.program import one_trial, words
+from jthp.runner.program import trial_function, words
 from jthp.study import Study
 from jthp.theory import tracking as theory
 from tests.reference import gaussian
@@ -131,7 +131,7 @@ def test_a_sweep_of_16_forgetting_factors_is_one_program_that_draws_one_channel(
     swept = jthp.load(one, {'sweep."schemes.rls.forgetting"': values})
     (job,), (single,) = (list(Study(Context(s)).schedule.live()) for s in (swept, one))
     many, few = (
-        one_trial(each.signature).trace(each.leaves, words(0), None).jaxpr.jaxpr
+        trial_function(each.signature).trace(each.leaves, words(0), None).jaxpr.jaxpr
         for each in (*job.parts.programs, *single.parts.programs)
     )
     assert draws(many) == draws(few)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jthp.blocks.channels.estimators import Estimator
 from jthp_kernels import random
 from jthp_kernels.channels import Ageing
 from jthp_kernels.channels.cdl import Cdl
@@ -123,6 +124,8 @@ class Recording(NamedTuple):
     """How many of the file's users have entered the cell so far."""
     sizes: Array | None
     """With `channel.pick`, the root of each user's mean gain, which was divided out of `h`."""
+    estimate: Planar | None = None
+    """The transmitter's estimate of `h`, if the file has it."""
 
 
 @pytree
@@ -139,23 +142,28 @@ class Recorded(Fading):
     wideband: bool = static(default=False)
     picked: bool = static(default=False)
     """Whether its users differ from trial to trial, and so come with their own mean gains."""
+    estimated: bool = static(default=False)
+    """Whether the draw has a first axis with the channel and its estimate."""
 
     def init(self, key: Array, draw: Array | None) -> Recording:
         assert draw is not None
-        h = split(draw).reshape(-1, *draw.shape[-3 - self.wideband :])
+        both = split(draw).reshape(1 + self.estimated, -1, *draw.shape[-3 - self.wideband :])
+        h = both[0]
         occupants = jnp.minimum(jnp.arange(self.places), h.shape[-3] - 1)
         sizes = None
         if self.picked:
             by_user = h.map(lambda part: jnp.moveaxis(part, -3, 0).reshape(h.shape[-3], -1))
             sizes = norm(by_user, axis=1)[:, 0] * by_user.shape[1] ** -0.5
-            h = h * reciprocal(sizes)[:, None, None]
-        return Recording(h, jnp.int32(0), occupants, jnp.int32(self.users), sizes)
+            both = both * reciprocal(sizes)[:, None, None]
+        estimate = both[1] if self.estimated else None
+        return Recording(both[0], jnp.int32(0), occupants, jnp.int32(self.users), sizes, estimate)
 
     def step(self, key: Array, state: Recording, ageing: Ageing) -> Recording:
         if not self.ages:
             return state._replace(time=state.time + 1)
         aged = ageing.step(key, state.h.map(lambda part: jnp.moveaxis(part, -3, 0)))
-        return state._replace(h=aged.map(lambda part: jnp.moveaxis(part, 0, -3)))
+        h = aged.map(lambda part: jnp.moveaxis(part, 0, -3))
+        return state._replace(h=h, estimate=state.estimate and state.estimate + (h - state.h))
 
     def matrix(self, state: Recording) -> Planar:
         h = state.h[state.time if state.h.shape[0] > 1 else 0]
@@ -218,16 +226,6 @@ class ClusteredDelayLine(Fading):
 
 
 @pytree
-class Estimator:
-    """The transmitter's estimate of a unit-power channel is `retained · h + deviation · z`."""
-
-    retained: ArrayLike
-    deviation: ArrayLike
-    """The root of the error's variance: a scalar, or `[taps, 1, 1]`."""
-    error_variance: ArrayLike
-
-
-@pytree
 class Channel:
     fading: Fading
     amplitudes: ArrayLike
@@ -260,18 +258,22 @@ class Channel:
         return self.unit(state) * self.amplitude(state)[:, None]
 
     def draw_error(self, key: Array, state: Any) -> Planar | None:
-        """Draw the unit-power error z that the `Estimator` scales."""
-        return None if self.estimator is None else self.fading.error(key, state)
+        """Draw the unit-power error z that the `Estimator` scales, if it has one."""
+        return self.estimator.draw(key, self.fading, state) if self.estimator else None
 
     def unit_estimate(self, state: Any, z: Planar | None) -> Planar:
-        if self.estimator is None or z is None:
-            return self.unit(state)
-        return self.unit(state) * self.estimator.retained + z * self.estimator.deviation
+        return (
+            self.estimator.of_fading(self.fading, state, z) if self.estimator else self.unit(state)
+        )
 
-    def estimate(self, state: Any, z: Planar | None) -> Planar:
-        return self.unit_estimate(state, z) * self.amplitude(state)[:, None]
+    def reported(self, key: Array, estimate: Planar) -> Planar:
+        """What the transmitter gets of an estimate that has the users' gains."""
+        return self.estimator.reported(key, estimate) if self.estimator else estimate
+
+    def estimate(self, key: Array, state: Any, z: Planar | None) -> Planar:
+        return self.reported(key, self.unit_estimate(state, z) * self.amplitude(state)[:, None])
 
     @property
     def error_variance(self) -> ArrayLike:
-        """The variance of the estimation error of a unit-power entry."""
+        """The variance of the estimation error of a unit-power entry: one value, or one per row."""
         return 0.0 if self.estimator is None else self.estimator.error_variance

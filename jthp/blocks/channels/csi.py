@@ -43,13 +43,27 @@ class Band:
 
 
 @pytree
+class Rows:
+    """What is known about each row of an estimate."""
+
+    amplitude: Array
+    """The root of its mean gain."""
+    error: Array
+    """The variance of its estimation error, as a share of that gain."""
+    place: Array
+    """The place of its user in the channel model."""
+
+    def __getitem__(self, chosen: Any) -> "Rows":
+        return Rows(self.amplitude[chosen], self.error[chosen], self.place[chosen])
+
+
+@pytree
 class Csi:
     """Channel state information: all that the transmitter designs from."""
 
     h: Planar
     """The estimate `[rows, antennas]`. With a `band`, the used subcarriers come first."""
-    amplitude: Array
-    """The root of each row's mean gain."""
+    rows: Rows
     error_variance: ArrayLike
     """The variance of the error in the estimate's entries, as a mean over the users."""
     key: Array
@@ -82,11 +96,17 @@ class Csi:
         **more: Any,
     ) -> "Csi":
         """The CSI of an estimate `h`, whose error's variance is `error` times each row's gain."""
-        csi = cls(h, amplitude, 0.0, key, constellation, streams, h.shape[-1], **more)
         rx = len(amplitude) // len(streams)
-        rows = jnp.ones(len(amplitude)) if csi.present is None else jnp.repeat(csi.present, rx)
-        mean = (rows * error * amplitude**2).sum() / jnp.maximum(rows.sum(), 1)
+        places = jnp.arange(len(streams)) if more.get("places") is None else more["places"]
+        rows = Rows(amplitude, jnp.ones_like(amplitude) * error, jnp.repeat(places, rx))
+        csi = cls(h, rows, 0.0, key, constellation, streams, h.shape[-1], **more)
+        used = jnp.ones(len(amplitude)) if csi.present is None else jnp.repeat(csi.present, rx)
+        mean = (used * error * amplitude**2).sum() / jnp.maximum(used.sum(), 1)
         return replace(csi, error_variance=mean)
+
+    @property
+    def amplitude(self) -> Array:
+        return self.rows.amplitude
 
     @property
     def present_streams(self) -> Array | None:
@@ -126,7 +146,7 @@ class Csi:
             return self, None
         used = (np.arange(self.rx) < np.array(self.streams)[:, None]).ravel()
         h, band = jax.tree.map(lambda part: part[..., used, :], (self.h, self.band))
-        reduced = replace(self.seen_as(h), amplitude=self.amplitude[used], band=band)
+        reduced = replace(self.seen_as(h), rows=self.rows[used], band=band)
         return reduced, jnp.asarray(np.eye(rows)[used], complex)
 
     def each(self, function: Callable[..., T], *arguments: Any) -> T:

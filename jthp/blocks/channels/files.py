@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 from jthp.blocks.context import Context, Findings
 from jthp.channel_files.draws import Draws
+from jthp.channel_files.estimates import WithEstimates
 from jthp.channel_files.pool import Pool
 from jthp.channel_files.selection import chosen
 from jthp.errors import InputError
@@ -146,3 +147,23 @@ def read(
     found.notes += [*_about_size(draws, arrivals), *_notes(draws)]
     found.warnings += _warnings(contents(draws))
     return draws, size
+
+
+def read_estimates(draws: Draws | Pool, name: str, context: Context) -> WithEstimates:
+    """The draws with their estimates: the caller's array, or the file's variable of this name."""
+    settings, kept, by_user = contents(draws).selection
+    passed = context.code.get(("channel", "estimate"))
+    if passed is None and (name == "custom" or not settings.path):
+        context.supplied(("channel", "estimate"))
+    changes = {"variable": name, "real": None, "imag": None} if passed is None else {"path": None}
+
+    def read() -> WithEstimates:
+        try:
+            stored = Draws(settings.model_copy(update=changes), passed, kept, by_user, "the array")
+            return WithEstimates(draws, stored)
+        except InputError as error:
+            text = str(error).replace("channel.variable", "channel.estimate")
+            is_named = text.startswith("channel.estimate")
+            raise InputError(text if is_named else f"channel.estimate: {text}") from None
+
+    return context.once((id(draws), name), read)

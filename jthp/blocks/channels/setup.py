@@ -1,16 +1,24 @@
 """Builds a point's channel, from a model, a file or the caller's own code, for any kind."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
-from jthp.blocks.channels import files, models
-from jthp.blocks.channels.channel import Channel, Drawn, Estimator, Fading, Recorded, Repeated
+from jthp import limits
+from jthp.blocks.channels import estimation, files, models
+from jthp.blocks.channels.channel import Channel, Drawn, Fading, Recorded, Repeated
+from jthp.blocks.channels.estimators import GaussianError
 from jthp.blocks.context import Context, Findings
+from jthp.blocks.own import estimate
+from jthp.blocks.own import metrics as own_metrics
 from jthp.blocks.own.channel import own_model
+from jthp.blocks.own.draw_context import Covariances
 from jthp.blocks.scoring import distributions
 from jthp.channel_files.draws import Draws
+from jthp.channel_files.estimates import WithEstimates
 from jthp.channel_files.pool import Pool
 from jthp.errors import InputError
 from jthp.runner.plan import Metric, Plan, Trial
@@ -20,6 +28,7 @@ from jthp.scenario.downlink import DownlinkSettings
 from jthp.scenario.study import BITS, Simulation
 from jthp.scenario.traffic import Traffic
 from jthp_kernels.channels import Ageing, ageing
+from jthp_kernels.planar import Planar
 
 
 @dataclass(frozen=True)
@@ -40,6 +49,8 @@ class ChannelSetup:
     subcarriers: int | None
     """The subcarriers that a file or the caller's model gives, where the kind asked for them."""
     group_covariances: np.ndarray | None
+    estimates: WithEstimates | None = None
+    """The draws with their estimates, if a file or an array has those too."""
 
     @property
     def gains(self) -> np.ndarray:
@@ -53,6 +64,22 @@ class ChannelSetup:
         The noise variance is divided by it too, so the SNR stays that of the file's own scale.
         """
         return self.draws.power if self.draws and self.point.channel.normalize == "none" else 1.0
+
+    @property
+    def unit(self) -> float:
+        """The factor by which own code sees a larger channel, so as to have the file's scale.
+
+        It is 1 too where the squares of the file's powers would leave the working precision.
+        """
+        limit = np.finfo(self.point.dtype).max ** 0.45
+        if 1 / limit < self.power < limit:
+            return math.sqrt(self.power)
+        wider = '; dtype = "complex128" keeps the scale' * (self.point.dtype == "complex64")
+        self.found.warnings.append(
+            f"The channel's mean power of {self.power:.1e} is too extreme to compute with. Own "
+            f"code sees the channel and the noise scaled alike, to a mean power of 1{wider}."
+        )
+        return 1.0
 
     @property
     def times(self) -> int | None:
@@ -91,26 +118,68 @@ class ChannelSetup:
             (id(own), groups, users), lambda: np.stack([own[each].mean(0) for each in members])
         )
 
+    def user_covariances(self) -> Covariances | None:
+        """The covariance of the user in each place, if that is known."""
+        settings = self.point.channel
+        users, antennas, _ = self.size
+        if isinstance(self.draws, Draws) and self.draws.size.users > users:
+            return None
+        if isinstance(self.draws, Draws) and users * antennas**2 > limits.LOADED_VALUES:
+            raise InputError("context.covariance: too large for this file; select fewer antennas")
+        matrices = self.group_covariances
+        if self.draws:
+            matrices = self.covariances(1 if self.draws.endless else users)
+        elif matrices is None and isinstance(settings, channels.Rayleigh | channels.Multipath):
+            matrices = np.eye(antennas)[None]
+        if matrices is None:
+            return None
+        groups = np.arange(self.places) % users * len(matrices) // users
+        return Covariances(matrices.astype(complex), groups)
+
+    def with_own_estimate(self, spectrum: Callable[[Planar], Planar] | None = None) -> Self:
+        """The setup with the estimate that `channel.estimate` names, if it names one.
+
+        `spectrum` takes a wideband channel's matrix to its subcarriers.
+        """
+        if not self.point.channel.estimate:
+            return self
+        if callable(self.context.code.get(estimate.KEY)) or not self.draws:
+            shape = self.places * self.size.rx, self.size.antennas
+            own = estimate.own_estimator(self.context, self.found, shape, self.unit)
+            channel = replace(self.channel, estimator=own)
+            if estimation.needs_variance(self.point, self.context):
+                channel = estimation.measured(channel, self.draws, spectrum)
+            return replace(self, channel=channel)
+        estimates = files.read_estimates(self.draws, self.point.channel.estimate, self.context)
+        channel = estimation.recorded(self.channel, estimates, self.places)
+        return replace(self, channel=channel, estimates=estimates)
+
     def plan(
         self,
         metrics: Mapping[str, Metric],
         trial: Trial,
         coords: Mapping[str, np.ndarray],
         exact: Mapping[str, Mapping[str, np.ndarray]] | None = None,
+        over_time: Callable[[dict[str, Metric]], dict[str, Metric]] = dict,
     ) -> Plan:
+        """The point's plan. `over_time` gives own code's metrics the kind's time axis."""
         found = self.found
+        axes = {*coords, *distributions.AXES, *self.context.scenario.sweep}
+        metrics = own_metrics.joined(metrics, over_time(found.own_metrics), axes)
         texts = tuple(found.notes), tuple(found.warnings)
         seed = self.point.seed
         return Plan(
             metrics,
             trial,
             seed,
-            self.draws,
+            self.estimates or self.draws,
             {**coords, **(distributions.AXES if isinstance(self.point, DownlinkSettings) else {})},
             exact or {},
             found.tunables,
             *texts,
             found.probes,
+            found.further_probes,
+            found.corrected_code,
             found.own_precoders,
         )
 
@@ -126,17 +195,6 @@ def _motion(channel: channels.Channel) -> tuple[np.ndarray, Ageing]:
         rho = np.array(channel.rho)
     walks = isinstance(channel, channels.GaussMarkov) and channel.ageing == "random-walk"
     return rho, Ageing.random_walk(rho) if walks else Ageing.stationary(rho)
-
-
-def _estimator(channel: channels.Channel) -> Estimator | None:
-    """The transmitter's estimator, or None if it knows the channel.
-
-    Given h, an MMSE estimate is (1 − σ²) h plus an independent part of variance σ² (1 − σ²).
-    """
-    if not (variance := channel.csi_error):
-        return None
-    retained = 1 - variance if channel.csi_model == "mmse" else 1.0
-    return Estimator(retained, np.sqrt(variance * retained), variance)
 
 
 def set_up_channel(
@@ -188,10 +246,12 @@ def set_up_channel(
 
     gains = 10 ** (np.array(settings.gains_db or (0.0,)) / 10)
     gains = gains * draws.gains if draws else np.broadcast_to(gains, places)
-    channel = Channel(fading, np.sqrt(gains), motion, _estimator(settings), size.rx, still)
-    return ChannelSetup(
+    estimator = estimation.gaussian_error(settings, size.rx)
+    channel = Channel(fading, np.sqrt(gains), motion, estimator, size.rx, still)
+    source = ChannelSetup(
         point, context, found, channel, size, places, rho, draws, subcarriers, covariances
     )
+    return source if wideband else source.with_own_estimate()
 
 
 def with_fading(
@@ -202,7 +262,7 @@ def with_fading(
     `error_profile`, if given, is the amplitude of the estimation error on each tap.
     """
     estimator = source.channel.estimator
-    if estimator is not None and error_profile is not None:
+    if isinstance(estimator, GaussianError) and error_profile is not None:
         estimator = replace(estimator, deviation=estimator.deviation * error_profile[:, None, None])
     channel = replace(source.channel, fading=fading, estimator=estimator, still=False)
     return replace(source, channel=channel)

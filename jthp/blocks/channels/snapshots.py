@@ -24,6 +24,6 @@ class Snapshots:
         channel = self.channel
         state = channel.init(channel_key, draw)
         h = channel.matrix(state)
-        estimate = channel.estimate(state, channel.draw_error(error_key, state))
+        estimate = channel.estimate(error_key, state, channel.draw_error(error_key, state))
         csi = downlink.csi(design_key, estimate, channel.amplitude(state), channel.error_variance)
         return span.offered(Snapshot(csi, h, exact=channel.estimator is None))

@@ -125,4 +125,4 @@ def over_band(point: Ofdm, source: ChannelSetup) -> tuple[ChannelSetup, Band, in
         source.found.notes.append("The estimation error follows the channel's delay profile.")
     with explained(point.table()):
         point.check_grid(source.size, band.grid.fft_size, blocks)
-    return source, band, blocks
+    return source.with_own_estimate(band.spectrum), band, blocks

@@ -31,13 +31,15 @@ class _SwitchedReceive:
 
     own: Any
     index: Array
-    sizes: tuple[tuple[int, int], ...] = static()
-    """The rows and the streams of each number of users."""
+    sizes: tuple[tuple[int, tuple[tuple[int, ...], ...]], ...] = static()
+    """For each number of users, the rows and the shape of each of the inputs."""
 
     def __call__(self, y: Planar) -> Planar:
-        def among(rows: int, streams: int) -> Planar:
-            symbols = jax.tree.map(lambda part: part[:streams], self.own.symbols)
-            estimates: Planar = replace(self.own, h=self.own.h[:rows], symbols=symbols)(y[:rows])
+        leaves, structure = jax.tree.flatten(self.own)
+
+        def among(rows: int, shapes: tuple[tuple[int, ...], ...]) -> Planar:
+            parts = (leaf[*map(slice, shape)] for leaf, shape in zip(leaves, shapes, strict=True))
+            estimates: Planar = jax.tree.unflatten(structure, parts)(y[:rows])
             return estimates
 
         full = jax.eval_shape(self.own, y)
@@ -53,36 +55,50 @@ class PresentUsersOnly(Wrapper):
     inner: Precoding
     counts: tuple[int, ...] = static()
 
-    def _among(self, users: int, csi: Csi, symbols: Array) -> Signal:
+    def _among(self, users: int, csi: Csi) -> Csi:
         rows = csi.rx * users
-        csi = replace(
-            csi,
-            h=csi.h[:rows],
-            amplitude=csi.amplitude[:rows],
-            streams=csi.streams[:users],
-            present=None,
-            places=None,
+        changes = {"h": csi.h[:rows], "rows": csi.rows[:rows], "streams": csi.streams[:users]}
+        return replace(csi, **changes, factors=None, present=None, places=None)  # type: ignore[arg-type]
+
+    def first_memory(self, csi: Csi) -> Any:
+        """One memory for each number of users, since that may decide its shapes."""
+        counts = {*self.counts, len(csi.streams)}
+        return {users: self.inner.first_memory(self._among(users, csi)) for users in counts}
+
+    def _precoded(self, users: int, csi: Csi, symbols: Array, memory: Any) -> tuple[Signal, Any]:
+        csi = self._among(users, csi)
+        signal, kept = self.inner.precode(
+            csi, symbols[: sum(csi.streams)], memory and memory[users]
         )
-        return self.inner.precode(csi, symbols[: sum(csi.streams)])[0]
+        return signal, memory and memory | {users: kept}
 
-    def _switched(self, csi: Csi, symbols: Array) -> Signal:
+    def _switched(self, csi: Csi, symbols: Array, memory: Any) -> tuple[Signal, Any]:
         assert csi.present is not None
-        full = jax.eval_shape(partial(self._among, len(csi.streams)), csi, symbols)
+        inputs = csi, symbols, memory
 
-        def branch(users: int) -> Signal:
-            signal: Signal = _padded(self._among(users, csi, symbols), full)
-            return signal
+        def shapes(users: int) -> Any:
+            return jax.eval_shape(partial(self._precoded, users), *inputs)[0]
+
+        full = shapes(len(csi.streams))
+
+        def branch(users: int) -> tuple[Signal, Any]:
+            signal, memory = self._precoded(users, *inputs)
+            return _padded(signal, full), memory
 
         index = jnp.searchsorted(jnp.array(self.counts), csi.present.sum())
-        signal: Signal = lax.switch(index, [partial(branch, users) for users in self.counts])
+        signal, memory = lax.switch(index, [partial(branch, users) for users in self.counts])
         if signal.receiver.own is None:
-            return signal
-        sizes = tuple((csi.rx * users, sum(csi.streams[:users])) for users in self.counts)
+            return signal, memory
+        sizes = tuple(
+            (csi.rx * users, tuple(map(jnp.shape, jax.tree.leaves(shapes(users).receiver.own))))
+            for users in self.counts
+        )
         own: Callable[[Planar], Planar] = _SwitchedReceive(signal.receiver.own, index, sizes)
-        return replace(signal, receiver=replace(signal.receiver, own=own))
+        return replace(signal, receiver=replace(signal.receiver, own=own)), memory
 
     def precode(self, csi: Csi, symbols: Array, memory: Any = None) -> tuple[Signal, Any]:
         switched = PresentUsersOnly._switched
         several = len(self.counts) > 1 and jax.default_backend() == "cpu"
-        inputs = self, replace(csi, factors=None), symbols
-        return (one_by_one(switched) if several else switched)(*inputs), memory
+        inputs = self, replace(csi, factors=None), symbols, memory
+        precoded: tuple[Signal, Any] = (one_by_one(switched) if several else switched)(*inputs)
+        return precoded

@@ -1,5 +1,7 @@
 """The receivers of own code: a subclass's own `receive`, and whether users pool their antennas."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +13,7 @@ from jthp.blocks.own.code import OwnCode
 from jthp.blocks.receiver import Receiver
 from jthp_kernels import random
 from jthp_kernels.planar import Planar, concatenate, norm, split
-from jthp_kernels.pytree import pytree, select
+from jthp_kernels.pytree import pytree, select, static
 
 _TEST_SYMBOLS = 4
 _LEAK = 1e-3
@@ -23,14 +25,12 @@ class OwnReceive:
     """The `receive` of what the code returns for these inputs."""
 
     code: OwnCode
-    h: Array
-    noise_variance: Array
-    symbols: Array | None
-    """For code that takes them, `[streams, 2, length]`: the sent ones, and as many others."""
+    calling: results.Calling = static()
+    inputs: results.Inputs
+    """Its symbols, if the code takes any, are `[streams, 2, length]`: the sent ones, and others."""
 
     def __call__(self, y: Planar) -> Planar:
-        inputs = self.h, self.noise_variance, self.symbols
-        estimates = self.code.call(results.received, y.join(), *inputs)
+        estimates = self.code.call(partial(results.received, self.calling), y.join(), self.inputs)
         return split(jnp.where(jnp.isfinite(estimates), estimates, 0))
 
 

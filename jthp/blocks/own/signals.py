@@ -1,8 +1,7 @@
 """The caller's own precoder as a block. Its signal is sent, and nothing that it declares counts."""
 
 from dataclasses import replace
-from functools import partial
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import jax
 import jax.numpy as jnp
@@ -10,10 +9,10 @@ import numpy as np
 from jax import Array, lax
 
 from jthp.blocks.channels.csi import Csi
-from jthp.blocks.own import results
-from jthp.blocks.own.code import OwnCode
+from jthp.blocks.own.caller import Caller
 from jthp.blocks.own.conditioning import Solver, conditioning
-from jthp.blocks.own.receivers import OwnReceive, users_cooperate
+from jthp.blocks.own.receivers import users_cooperate
+from jthp.blocks.own.results import Result
 from jthp.blocks.precoders.interface import Precoding
 from jthp.blocks.precoders.signal import (
     Conditioning,
@@ -66,55 +65,82 @@ def _as_encoded(made: Precoder, constellation: Constellation) -> Precoder:
     return made.with_info(covariance=covariance[place][:, place].join())
 
 
+def shown(csi: Csi, symbols: Array) -> tuple[Array, Array]:
+    """The symbols as symbol-level code gets them, and how far they were rotated for that."""
+    filled = filled_up(csi, symbols)
+    shift = jnp.int32(0)
+    if symbols.shape != filled.shape:  # so that the code cannot tell which symbols are scored
+        shift = (random.uniform(random.fold_in(csi.key, 1)) * filled.shape[1]).astype(int)
+    return jnp.roll(filled, shift, axis=1), shift
+
+
 @pytree
 class _Own(Precoding):
-    code: OwnCode
-    takes_symbols: bool = static()
+    caller: Caller
     combines: bool = static()
     """Whether it gives combiners, and so gets all of each user's antennas."""
     solver: Solver
     keeps_scale: bool = static()
+    keeps_state: bool = static()
+    metrics: tuple[str, ...] = static()
 
     @property
     def sets_power(self) -> bool:
         return self.keeps_scale
 
+    @property
+    def own_metrics(self) -> tuple[str, ...]:
+        return self.metrics
+
     def with_setting(self, name: str, value: Any) -> Self:
-        return replace(self, code=self.code.with_number(name, value))
+        code = self.caller.code.with_number(name, value)
+        return replace(self, caller=replace(self.caller, code=code))
 
-    def _call(self, csi: Csi, symbols: Array | None) -> tuple[Any, OwnReceive | None]:
-        """What the code returns, and its own `receive` if it has one."""
-        inputs = csi.h.join(), jnp.asarray(csi.noise_variance, float)
-        use = partial(results.by_columns, self.takes_symbols, csi.constellation)
-        result = results.from_columns(*self.code.call(use, *inputs, symbols))
-        if result.linear_part is None:
-            return result.made, None
-        both = None
-        if symbols is not None and self.takes_symbols:
-            others = csi.constellation.draw(random.fold_in(csi.key, 2), symbols.shape)
-            both = jnp.stack([symbols, csi.constellation.modulate(others)], axis=1)
-        receive = OwnReceive(self.code, *inputs, both)
-        return replace(result.made, combiner=result.linear_part), receive
+    def _seen(self, csi: Csi) -> tuple[Csi, Array | None]:
+        return (csi, None) if self.combines else csi.first_antennas()
 
-    def _samples(self, receiver: Receiver, csi: Csi, w: Planar) -> dict[str, Sample]:
-        return {"cooperating": Sample(users_cooperate(receiver, csi, w))} if self.combines else {}
+    def first_memory(self, csi: Csi) -> Any:
+        if not self.keeps_state:
+            return None
+        return csi.each(lambda csi: self.caller.first_state(self._seen(csi)[0]))
+
+    def _samples(
+        self, result: Result, receiver: Receiver, csi: Csi, w: Planar
+    ) -> dict[str, Sample]:
+        """The code's own metrics count in the draws in which its result is finite."""
+        finite = _is_finite(result.made)
+        samples = {k: Sample(jnp.where(finite, v, 0), finite) for k, v in result.metrics.items()}
+        if self.combines:
+            samples["cooperating"] = Sample(users_cooperate(receiver, csi, w))
+        return samples
 
 
 @pytree
 class OwnFilters(_Own):
     """Code that gives a matrix or a `Precoder`."""
 
-    normalize: linear.Normalization = static()
+    normalize: linear.Normalization | Literal["none"] = static()
     by_kernels: bool = static()
     """Whether its arithmetic is that of jthp's kernels, which know their condition number."""
 
+    @property
+    def shareable(self) -> bool:
+        return not self.keeps_state
+
     def design_for_users(self, csi: Csi) -> Design:
-        csi, first_antennas = (csi, None) if self.combines else csi.first_antennas()
-        made, own_receive = self._call(csi, None)
+        return self.next_design(csi, None)[0]
+
+    def next_design(self, csi: Csi, memory: Any) -> tuple[Design, Any]:
+        csi, first_antennas = self._seen(csi)
+        result, own_receive = self.caller(csi, None, memory)
+        made = result.made
         served = finite = _is_finite(made)
         if isinstance(made, Precoder):
             served &= jnp.all(jnp.asarray(made.served, bool))
             precoder = _as_encoded(_zero_unless(served, made), csi.constellation)
+        elif self.normalize == "none":
+            matrix = _zero_unless(served, made)
+            precoder = Precoder(matrix, (csi.h * split(matrix).T).sum(1).join())
         else:
             precoder = linear.from_matrix(csi.h.join(), made, self.normalize)
         w = split(precoder.feedforward)
@@ -130,7 +156,8 @@ class OwnFilters(_Own):
             powered=(abs(w.real) + abs(w.imag)).sum(0) > 0,
             combiner=precoder.combiner if self.combines else first_antennas,
         )
-        return Design(precoder, self._samples(receiver, csi, w), known, own_receive)
+        samples = self._samples(result, receiver, csi, w)
+        return Design(precoder, samples, known, own_receive), result.state
 
 
 def _aimed_at(estimates: Planar, symbols: Planar, receiver: Receiver) -> tuple[Planar, Array]:
@@ -161,16 +188,14 @@ class OwnSymbolLevel(_Own):
     def shareable(self) -> bool:
         return False
 
-    def _signal(self, csi: Csi, symbols: Array) -> Signal:
+    def _signal(self, csi: Csi, symbols: Array, memory: Any) -> tuple[Signal, Any]:
         streams, length = symbols.shape
-        csi, first_antennas = (csi, None) if self.combines else csi.first_antennas()
-        symbols = filled_up(csi, symbols)
-        shift = jnp.int32(0)
-        if length < symbols.shape[1]:  # so that the code cannot tell which symbols are scored
-            shift = (random.uniform(random.fold_in(csi.key, 1)) * symbols.shape[1]).astype(int)
-        made, own_receive = self._call(csi, jnp.roll(symbols, shift, axis=1))
-        served = _is_finite(made)
-        made = _zero_unless(served, made)
+        csi, first_antennas = self._seen(csi)
+        rotated, shift = shown(csi, symbols)
+        symbols = jnp.roll(rotated, -shift, axis=1)
+        result, own_receive = self.caller(csi, rotated, memory)
+        served = _is_finite(result.made)
+        made = _zero_unless(served, result.made)
         x = split(jnp.roll(jnp.asarray(made.x, complex), -shift, axis=1))
 
         s = split(symbols)
@@ -189,12 +214,13 @@ class OwnSymbolLevel(_Own):
             conditioning(self.solver, h, x @ points.H, csi.noise_variance),
             served,
             powered=gain != 0,
-            samples=self._samples(receiver, csi, x),
+            samples=self._samples(result, receiver, csi, x),
         )
-        if not self.takes_symbols:
-            return signal
+        if self.keeps_scale:
+            return signal, result.state
         level = reciprocal(norm(x)[0, 0]) * np.sqrt(x.shape[1])
-        return replace(signal.scaled(level), scale=level)
+        return replace(signal.scaled(level), scale=level), result.state
 
     def precode(self, csi: Csi, symbols: Array, memory: Any = None) -> tuple[Signal, Any]:
-        return as_one_block(csi, csi.each(self._signal, symbols)), memory
+        signal, memory = csi.each(self._signal, symbols, memory)
+        return as_one_block(csi, signal), memory

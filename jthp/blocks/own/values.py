@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jthp.scenario import loading
+from jthp.scenario import loading, packing
 
 
 def _is_array(value: Any) -> bool:
@@ -26,6 +26,14 @@ def is_number(value: Any) -> bool:
     )
 
 
+def gaussian(generator: np.random.RandomState, *shape: int) -> np.ndarray:
+    """Complex Gaussian test inputs for the caller's code, the same in every NumPy version.
+
+    NumPy promises that `RandomState` keeps its stream.
+    """
+    return generator.normal(size=(*shape, 2)) @ [1, 1j] / np.sqrt(2)
+
+
 def _children(value: Any) -> tuple[list[Any], Any]:
     return jax.tree.flatten(value, is_leaf=lambda node: node is not value)
 
@@ -33,15 +41,21 @@ def _children(value: Any) -> tuple[list[Any], Any]:
 def plain(value: Any) -> Any:
     """A pytree of arrays as tables and lists."""
     if _is_array(value):
-        return loading.plain(np.asarray(value))
+        return packing.packed(np.asarray(value)) or loading.plain(np.asarray(value))
     if isinstance(value, Mapping):
         return {str(name): plain(item) for name, item in value.items()}
     return [plain(child) for child in _children(value)[0]]
 
 
+def _unpacked(given: Any) -> Any:
+    if not (parts := packing.unpacked(given)):
+        return given
+    return np.frombuffer(parts.data, parts.dtype).reshape(parts.shape)
+
+
 def _array(default: Any, given: Any) -> Any:
     try:
-        array = np.array(given).astype(complex if np.iscomplexobj(default) else float)
+        array = np.array(_unpacked(given)).astype(complex if np.iscomplexobj(default) else float)
     except (TypeError, ValueError):
         raise ValueError("must be a number or a list of numbers, as its default is") from None
     if not np.isfinite(array).all():
@@ -52,7 +66,8 @@ def _array(default: Any, given: Any) -> Any:
 def like(default: Any, given: Any) -> Any:
     """A scenario's value in the form of the parameter's default. Raises `ValueError`."""
     if default is inspect.Parameter.empty or default is None:
-        return np.array(given) if isinstance(given, list) and is_number(given) else given
+        is_list = isinstance(given, list) and is_number(given)
+        return np.array(given) if is_list else _unpacked(given)
     if not is_number(default):
         return tuple(given) if isinstance(default, tuple) and isinstance(given, list) else given
     if _is_array(default):

@@ -197,7 +197,8 @@ def _polynomial(scheme: settings.Polynomial, key: keys.Key, setup: PrecoderSetup
     source = setup.source
     most = max(scheme.order, _largest_order(key, setup))
     across = source.covariances(1)
-    rule = published_step(None if across is None else across[0], source.point.channel.csi_error)
+    error = float(np.mean(source.channel.error_variance))
+    rule = published_step(None if across is None else across[0], error)
     steps = np.array(scheme.step_size or (rule,))
     tracking = rule if len(steps) > 1 else None
     steps = np.pad(steps, (0, most + 1 - len(steps))) if len(steps) > 1 else steps

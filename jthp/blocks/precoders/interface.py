@@ -24,6 +24,11 @@ class Precoding(Adjustable):
         """Whether one subcarrier's design can serve its neighbours too."""
         return True
 
+    @property
+    def own_metrics(self) -> tuple[str, ...]:
+        """The names of the metrics that the caller's code reports."""
+        return ()
+
     def design(self, csi: Csi) -> Precoder:
         """Design the filters for one subcarrier, and a channel with one row per stream."""
         raise NotImplementedError
@@ -38,9 +43,14 @@ class Precoding(Adjustable):
         """What it carries from one block, slot or frame to the next, before the first of them."""
         return None
 
+    def next_design(self, csi: Csi, memory: Any) -> tuple[Design, Any]:
+        """One subcarrier's design, and what it carries on."""
+        return self.design_for_users(csi), memory
+
     def precode(self, csi: Csi, symbols: Array, memory: Any = None) -> tuple[Signal, Any]:
         """Precode `symbols[streams, length]`, which in a band have the subcarriers first."""
-        return filtered(csi, csi.each(self.design_for_users), symbols), memory
+        design, memory = csi.each(self.next_design, memory)
+        return filtered(csi, design, symbols), memory
 
 
 class Wrapper(Precoding):
@@ -51,6 +61,10 @@ class Wrapper(Precoding):
     @property
     def sets_power(self) -> bool:
         return self.inner.sets_power
+
+    @property
+    def own_metrics(self) -> tuple[str, ...]:
+        return self.inner.own_metrics
 
     def with_setting(self, name: str, value: Any) -> Self:
         return super().with_setting("inner", self.inner.with_setting(name, value))

@@ -49,7 +49,7 @@ class _Choice:
         return replace(
             csi,
             h=csi.h[self.rows],
-            amplitude=csi.amplitude[self.rows],
+            rows=csi.rows[self.rows],
             streams=csi.streams[: len(self.users)],
             present=None if csi.present is None else csi.present[self.users],
             factors=None,

@@ -38,7 +38,7 @@ class PrecoderSetup:
         """Have `scheme` designed once for every `share` subcarriers."""
         if share > 1 and not scheme.shareable:
             raise InputError(
-                f"{keys.spell(('schemes', label, 'share'))}: a filter in time, a recursion over "
-                "blocks and a symbol-level precoder have no design to share; remove it"
+                f"{keys.spell(('schemes', label, 'share'))}: a filter in time, a precoder with "
+                "a state and a symbol-level precoder have no design to share; remove it"
             )
         return SharedDesign(scheme, share) if share > 1 else scheme

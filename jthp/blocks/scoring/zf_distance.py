@@ -141,8 +141,9 @@ def closed_forms(
     if doppler and len(window) > 1:
         forms[SHARED]["mse_tracking"] = theory.tracking_mse(number, load, doppler)
         forms[SHARED]["mse_tracking_large"] = theory.tracking_mse_large(number, load, doppler)
-    if channel.csi_error:
-        mse = theory.estimation_mse(load, channel.csi_error)
+    is_exact = source.channel.estimator is None
+    if not (is_exact or channel.estimate or channel.csi_errors[1:]):
+        mse = theory.estimation_mse(load, channel.csi_errors[0])
         forms[SHARED]["mse_estimation"] = np.full(len(window), mse)
 
     def eigenvalues() -> np.ndarray:
@@ -151,7 +152,7 @@ def closed_forms(
         return theory.sample_eigenvalues(users, strengths)
 
     for label, scheme in schemes.items():
-        if isinstance(scheme, Recursive) and not (scheme.exact_start or channel.csi_error):
+        if isinstance(scheme, Recursive) and is_exact and not scheme.exact_start:
             values = source.context.once((source.size, id(source.group_covariances)), eigenvalues)
             mse = theory.order_mse(values, np.asarray(scheme.schedule), antennas).mean()
             starts = number % (scheme.restart or len(window)) == 0

@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 
 from jthp.blocks.channels.channel import Drawn, Fading
 from jthp.blocks.channels.csi import Csi, Snapshot
+from jthp.blocks.channels.estimators import GaussianError
 from jthp.blocks.channels.setup import ChannelSetup
 from jthp.blocks.channels.snapshots import Snapshots
 from jthp.blocks.downlink import Downlink
@@ -61,6 +62,7 @@ class DrawnFactors(Padded):
         estimator = self.channel.estimator
         rows = len(amplitude)
         l = seen = bartlett.lower_factor(factor_key, rows, self.antennas) * amplitude[:, None]
+        assert isinstance(estimator, GaussianError | None)
         if estimator is not None:  # given the estimate, the channel is Gaussian about a part of it
             spread = jnp.hypot(estimator.retained, estimator.deviation)
             unknown = amplitude[:, None] * (estimator.deviation / spread)
@@ -90,7 +92,8 @@ def _common(allowed: Shortcut, schemes: Iterable[Precoding]) -> Shortcut:
 def _is_white(source: ChannelSetup) -> bool:
     fading = source.channel.fading
     model = fading.model if isinstance(fading, Drawn) else None
-    return isinstance(model, Rayleigh) and model.roots is None and padding.has_span(source.size)
+    is_white = isinstance(model, Rayleigh) and model.roots is None
+    return is_white and not source.point.channel.estimate and padding.has_span(source.size)
 
 
 def snapshots(point: Link, source: ChannelSetup, schemes: Iterable[Precoding]) -> Snapshots:
@@ -103,6 +106,7 @@ def snapshots(point: Link, source: ChannelSetup, schemes: Iterable[Precoding]) -
 
     present = None
     shows_size = point.per_user or point.capacity or len(point.streams or ()) > 1
+    shows_size |= bool(point.channel.estimate or point.channel.csi_errors[1:])
     can_grow = white or isinstance(point.channel, channels.MmWave)
     if Shortcut.PADDING in common and can_grow and not shows_size:
         key = "padding", white, point.symbols

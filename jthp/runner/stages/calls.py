@@ -23,10 +23,12 @@ from jthp.runner.compiler import setting
 from jthp.runner.stages import digests
 from jthp.runner.stages.digests import Key
 
-Mode = Literal["direct", "all inputs", "used inputs"]
+Mode = Literal["direct", "plain", "all inputs", "used inputs"]
 mode: ContextVar[Mode] = ContextVar("mode", default="direct")
-"""How code is called while tracing: directly, or as an opaque step that takes all its inputs, or
-only those that the code uses. Results then have no axis that only the other inputs have."""
+"""How code is called while tracing: directly; plainly, with its operations left as they are; or as
+an opaque step that takes all its inputs, or only those that the code uses. Results then have no
+axis that only the other inputs have."""
+in_mode = partial(setting, mode)
 
 
 class Axis(NamedTuple):
@@ -85,8 +87,11 @@ def _batched(inputs: list[Array], places: list[Any], callee: Callee, axes: Axes)
 
 
 def _no_derivative(*_: Any, **__: Any) -> Any:
-    """Only NumPy code gets here: under `grad`, JAX code is called directly."""
-    raise InputError("code from jthp.from_numpy has no gradient; write it with jax.numpy")
+    """Only code on the host gets here: under `grad`, JAX code is called directly."""
+    raise InputError(
+        "code from jthp.from_numpy, or with random numbers of its own, has no gradient; write it "
+        "with jax.numpy and jax.random"
+    )
 
 
 _opaque = core.Primitive("own_code")
@@ -174,9 +179,12 @@ _run = jax.make_user_context(default_value=0)
 helpers, and miss a changed global that they read."""
 
 
+def _in_this_run(arguments: Sequence[Any]) -> Any:
+    return _run(hash(tuple(digests.foreign_in(jax.tree.structure(arguments)))))
+
+
 def _jaxpr(function: Callable[..., Any], arguments: Sequence[Any]) -> tuple[Any, Any]:
-    run = hash(tuple(digests.foreign_in(jax.tree.structure(arguments))))
-    with setting(mode, "direct"), _run(run):
+    with in_mode("direct"), _in_this_run(arguments):
         closed, shapes = jax.make_jaxpr(partial(function), return_shape=True)(*arguments)
     # While its conversion of a NumPy array lives, JAX uses that, even if the array has changed.
     copies = [np.array(each) if isinstance(each, np.ndarray) else each for each in closed.consts]
@@ -202,6 +210,9 @@ def through_own_code(
 ) -> Any:
     """Give `function(*arguments)`, of which one holds the caller's code as a `Foreign` value."""
     leaves, structure = jax.tree.flatten(arguments)
+    if mode.get() == "plain":
+        with _in_this_run(arguments):
+            return function(*arguments)
     if mode.get() == "direct":
         closed, shapes = _jaxpr(function, arguments)
         return jax.tree.unflatten(jax.tree.structure(shapes), evaluate(closed, leaves))

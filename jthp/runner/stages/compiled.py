@@ -129,14 +129,13 @@ def by_text(lowered: Any, devices: Devices, options: dict[str, Any]) -> Callable
     return by_key(key, devices, options, lambda: compiler.compiled(lowered, options))
 
 
-def on_each(function: Callable[..., Any], cases: Sequence[Sequence[Any]]) -> list[list[np.ndarray]]:
-    """The leaves of a function's results for some arguments of one shape, by a stored stage."""
-    structure = jax.tree.structure(cases[0])
+def of_shapes(function: Callable[..., Any], arguments: Sequence[Any]) -> Callable[..., list[Any]]:
+    """A stored stage that takes arguments of these shapes, and gives the leaves of the results."""
+    leaves, structure = jax.tree.flatten(tuple(arguments))
 
     @jax.jit(keep_unused=True)
     def flat(*leaves: Any) -> list[Any]:
         return jax.tree.leaves(function(*jax.tree.unflatten(structure, leaves)))
 
-    inputs = [jax.tree.leaves(case) for case in cases]
-    stage = by_text(flat.lower(*inputs[0]), tuple(jax.local_devices()[:1]), {})()
-    return [jax.device_get(stage(*leaves)) for leaves in inputs]
+    stage = by_text(flat.lower(*leaves), tuple(jax.local_devices()[:1]), {})
+    return lambda *given: stage()(*jax.tree.leaves(given))

@@ -6,7 +6,6 @@ from typing import Any
 
 import jax
 
-from jthp.errors import RunError, printable
 from jthp.runner import compiler, sizing
 from jthp.runner.stages import calls, compiled, splitting
 from jthp.runner.stages.calls import Axes, Axis, Callee, Traced
@@ -29,12 +28,7 @@ def exact_key(callee: Traced, device: jax.Device) -> Key:
 
 
 def _on_host(callee: Callee, axes: Axes, *inputs: Any) -> Any:
-    inputs = jax.device_get(inputs)
-    try:
-        return callee.on_host(axes, *inputs)
-    except Exception as error:
-        text = printable(f"{type(error).__name__}: {error}", 500)
-        raise RunError(f"your own code raised {text}") from error
+    return callee.on_host(axes, *jax.device_get(inputs))
 
 
 @lru_cache(maxsize=256)

@@ -56,7 +56,7 @@ def context_of(name, channel, scheme=(), **settings):
     channel = channel | ({"rx_antennas": 2} if name in COMBINING else {})
     table = {"snr_db": [-15, 30], "dtype": "complex128", "streams": 1, "channel": channel}
     table |= {"schemes": {"it": SCHEMES[name] | dict(scheme)}, **settings}
-    return api._context(table, None, {"it": OWN[name]} if name in OWN else None, None, False)
+    return api._context(table, None, None, {"it": OWN[name]} if name in OWN else None, None, False)
 
 
 def allowing(trial, shortcuts):
@@ -150,7 +150,7 @@ def test_a_drawn_factor_has_the_statistics_of_a_drawn_channel(csi_model):
     scenario["schemes"] = {name: SCHEMES[name] for name in ("zf", "dthp")}
 
     def results(shortcuts):
-        context = api._context(scenario, None, {"own": OWN["custom"]}, None, False)
+        context = api._context(scenario, None, None, {"own": OWN["custom"]}, None, False)
         context.shortcuts = shortcuts
         return Study(context).run(None).results
 
@@ -175,6 +175,6 @@ def test_a_shortcut_that_is_granted_wrongly_is_noticed(name, shortcut, monkeypat
 
 def test_a_new_precoder_and_a_symbol_level_one_take_no_shortcut():
     scenario = jthp.load({"snr_db": 0, "channel": ONE_RING, "schemes": {"it": {"type": "custom"}}})
-    context = api._context(scenario, None, {"it": lambda h, noise, s: h.T @ s}, None, False)
+    context = api._context(scenario, None, None, {"it": lambda h, noise, s: h.T @ s}, None, False)
     assert not taken_by(kinds.plans(context)[0].trial.schemes["it"])
     assert not taken_by(Precoding())

@@ -30,7 +30,7 @@ NAMES = ("ber", "sum_rate", "tx_power")
 
 def forget():
     """Leave this process knowing no more than a new one would."""
-    for cache in (program.one_trial, program._outline, compiled._slot, own_stages.stage_of):
+    for cache in (program.trial_function, program._outline, compiled._slot, own_stages.stage_of):
         cache.cache_clear()
     records._RECORDS.clear()
 
