@@ -52,7 +52,7 @@ class Effort(enum.IntEnum):
     @classmethod
     def worth(cls, seconds: float) -> "Effort":
         """The effort for trials that take so long by `Cost.seconds`. A rerun then loses little."""
-        return cls.LEAST if seconds < 0.025 else cls.LOW if seconds < 0.3 else cls.FULL
+        return cls.LEAST if seconds < 0.025 else cls.LOW if seconds < 0.36 else cls.FULL
 
 
 def options(

@@ -32,8 +32,8 @@ class Cost(NamedTuple):
     longest_sum: int = 1
     stored: int = 1
     """The values in its largest array among those that the compiler cannot fuse away."""
-    open_ended: bool = False
-    """Whether it has a loop of unknown length, and so may take far longer."""
+    open_ended: float = 0.0
+    """Those of its operations that are in loops of unknown length, and so may be far more."""
 
     @property
     def has_short_sums(self) -> bool:
@@ -48,7 +48,7 @@ class Cost(NamedTuple):
     @property
     def likely_seconds(self) -> float:
         """The `seconds`, with room for iterations that go on until they converge."""
-        return self.seconds * (8 if self.open_ended else 1)
+        return (self.operations + 7 * self.open_ended) / _OPERATIONS_PER_SECOND
 
     def with_own(self, own: "Cost", width: int, repeats: int) -> "Cost":
         """This cost and that of own code, which runs `width` times side by side.
@@ -60,7 +60,7 @@ class Cost(NamedTuple):
             max(self.largest, own.largest * width),
             max(self.longest_sum, own.longest_sum),
             max(self.stored, own.stored * width // _SPLIT_WIDENING),
-            self.open_ended or own.open_ended,
+            self.open_ended + own.open_ended * width * repeats,
         )
 
 
@@ -69,7 +69,7 @@ def cost(jaxpr: Any) -> Cost:
     largest = 1
     longest = 1
     stored = 1
-    open_ended = False
+    open_ended = 0.0
     for equation in jaxpr.eqns:
         size = max((math.prod(out.aval.shape) for out in equation.outvars), default=0)
         inner = [cost(body) for body in core.jaxprs_in_params(equation.params)]
@@ -78,7 +78,9 @@ def cost(jaxpr: Any) -> Cost:
             inner = inner[:1]  # the kernels name the CPU's branch first
         if inner:
             repeats = _LOOP_STEPS if name == "while" else equation.params.get("length", 1)
-            operations += repeats * sum(part.operations for part in inner)
+            operations += (within := repeats * sum(part.operations for part in inner))
+            nested = repeats * sum(part.open_ended for part in inner)
+            open_ended += within if name == "while" else nested
         elif name == "dot_general":
             contracted = equation.params["dimension_numbers"][0][0]
             operations += size * math.prod(equation.invars[0].aval.shape[k] for k in contracted) / 2
@@ -91,7 +93,6 @@ def cost(jaxpr: Any) -> Cost:
         largest = max(largest, size, *(part.largest for part in inner))
         longest = max(longest, 1, *(part.longest_sum for part in inner))
         stored = max(stored, size * (name in _NEVER_FUSED), *(part.stored for part in inner))
-        open_ended |= name == "while" or any(part.open_ended for part in inner)
     return Cost(operations, largest, longest, stored, open_ended)
 
 
