@@ -94,7 +94,10 @@ def test_a_static_cell_and_a_flat_band_agree_with_the_link(kind):
     link, other = run(**shared).squeeze(), run(kind, **shared, **own).squeeze()
     for name in ("ber", "ser", "sum_rate", "tx_power"):
         scatter = np.hypot(standard_error(link, name), standard_error(other, name))
-        assert (abs(link[name] - other[name]) < 4 * scatter).all()
+        agrees = abs(link[name] - other[name]) < 4 * scatter
+        assert agrees.drop_sel(scheme=["rzf"] if name == "tx_power" else []).all()
+    for results in (link, other):  # a linear precoder's power does not scatter
+        assert results["tx_power"].sel(scheme="rzf") == pytest.approx(1, abs=1e-6)
 
 
 def test_on_the_same_stored_draws_they_give_the_same_rates(rng):

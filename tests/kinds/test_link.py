@@ -110,7 +110,8 @@ def test_the_effective_channel_equals_sending_through_the_antennas(csi_error):
             missed = seen - true_gain[:, None] * points
             wrong = c.labels[abs(y[..., None] - grid).argmin(-1)] != c.labels[sent]
             rate = np.log2(1 + abs(true_gain) ** 2 / (np.mean(abs(missed) ** 2, 1) + noise))
-            totals[label] += [*wrong.mean((1, 2)), rate.sum(), np.sum(abs(x) ** 2) / 10]
+            power = np.mean(np.sum(abs(x if "thp" in label else long) ** 2, 0))
+            totals[label] += [*wrong.mean((1, 2)), rate.sum(), power]
     for label, total in totals.items():
         own = results.sel(scheme=label).squeeze()
         measured = [*own["ber_per_user"], own["tx_power"]]
