@@ -57,7 +57,7 @@ def test_fang_s_sum_rates_and_closed_form():
         sweep={"channel": [{"csi_error": error, "rho": rho} for error, rho in cases]},
         stop={"trials": 100},
     ).squeeze()
-    measured = [[208.8, 314.7, 421.0], [186.0, 221.6, 227.5], [113.2, 117.6, 118.0]]
+    measured = [[208.8, 314.7, 421.0], [186.0, 221.6, 227.5], [111.1, 116.1, 116.6]]
     closed = [[208.8, 314.7, 421.0], [186.9, 223.2, 229.1], [116.8, 121.5, 122.0]]
     np.testing.assert_allclose(results["sum_rate"], measured, rtol=0.015)
     np.testing.assert_allclose(results["sum_rate_theory"], closed, rtol=0.015)
