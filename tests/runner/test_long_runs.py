@@ -67,7 +67,8 @@ def test_killed_and_interrupted_runs_resume_to_the_same_file(unbroken, tmp_path,
             assert "partial" in out
             assert 0 < read_csv(tmp_path)["trials"].max() < 600_000
             assert (tmp_path / "ber.png").exists()
-    jthp.run(LONG, out=tmp_path)
+    with start(unbroken, tmp_path) as process:  # in this process, tests force the compiler's effort
+        process.communicate(timeout=200)
     assert (tmp_path / "results.csv").read_text() == (unbroken / "results.csv").read_text()
 
 
