@@ -1,5 +1,6 @@
 import gc
 import os
+import re
 
 import jax
 import numpy as np
@@ -22,7 +23,22 @@ jax.config.update("jax_traceback_in_locations_limit", 0)  # pytest's deep stacks
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
 
+
+def _start_without_optimising():
+    """Have `jax.jit` compile four times as fast. The runner's own options override these.
+
+    XLA reads its flags once, so the processes that tests start need not inherit them.
+    """
+    flags = ["--xla_backend_optimization_level=0", "--xla_cpu_parallel_codegen_split_count=1"]
+    flags += ["--xla_cpu_use_fusion_emitters=false"] * compiler._HAS_OLDER_EMITTERS
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("XLA_FLAGS", " ".join(flags))
+        jax.jit(abs)(1)
+
+
+_start_without_optimising()
 QUICK = compiler.options(jax.devices()[0], one_core=True, effort=Effort.LEAST)
+NUMERICAL = re.compile(r"tests/(kinds|runner|blocks/(?!own))")
 
 
 @pytest.fixture
@@ -46,10 +62,12 @@ def _private_cache(tmp_path_factory):
 def _quick_compilation(request, monkeypatch):
     """Small runs mostly compile, so only tests marked `optimized` get a long run's code.
 
-    Quick tests get that of a brief run. Slow ones get a long run's algorithms, unoptimised.
+    The slow tests of the numerical parts get a long run's algorithms, unoptimised. All others get
+    the code of a brief run.
     """
     optimized, slow = map(request.node.get_closest_marker, ("optimized", "slow"))
-    effort = Effort.FULL if optimized or slow else Effort.LEAST
+    is_long = optimized or (slow and NUMERICAL.match(request.node.nodeid))
+    effort = Effort.FULL if is_long else Effort.LEAST
     monkeypatch.setattr(Effort, "worth", lambda _: effort)
     if not optimized:
         monkeypatch.setattr(compiler, "options", lambda *_, **__: QUICK)

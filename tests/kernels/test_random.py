@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from jthp.runner import compiler
 from jthp_kernels import random
 
 KEY = jax.random.key(3)
@@ -32,8 +33,12 @@ def test_normals_are_gaussian_and_circular():
 def test_tails_are_right_out_to_five_sigma():
     edges, chunks, size = np.array([3, 4, 4.5, 5]), 40, 4_000_000
     counts = np.zeros((2, len(edges)))
+    draw = jax.jit(
+        lambda key: random.normal(key, (size,)),
+        compiler_options=compiler.options(jax.devices()[0]),
+    )
     for key in random.streams(KEY, chunks):
-        values = parts(key, size).ravel()
+        values = np.concatenate(jax.tree.leaves(draw(key))) * np.float32(np.sqrt(2))
         far = values[abs(values) > edges[0]][:, None]
         counts += [(far > edges).sum(0), (far < -edges).sum(0)]
     expected = 2 * chunks * size * stats.norm.sf(edges)

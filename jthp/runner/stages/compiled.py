@@ -95,10 +95,11 @@ def _make_room() -> None:
     """Unload the oldest stages. One that is needed after all is loaded or compiled again."""
     with _LOOKUP:
         while _LOADED and compiler.mappings_run_short():
-            if oldest := _LOADED.popleft()():
-                oldest.unload()
-                if compiler.mappings_run_short():
-                    jax.clear_caches()  # newer JAX keeps a reference to what it has compiled
+            for _ in range(-(-len(_LOADED) // 2)):  # many at once, since each look takes long
+                if oldest := _LOADED.popleft()():
+                    oldest.unload()
+            if compiler.mappings_run_short():
+                jax.clear_caches()  # JAX may keep a reference to what it has compiled
 
 
 def by_key(
