@@ -80,6 +80,8 @@ def _with_channel(table: dict[str, Any], channel: Any) -> tuple[dict[str, Any], 
         shared = {*Channel.model_fields, *Moving.model_fields}
         if not own_code and "traffic" in table:  # the array's further users then arrive
             shared.add("users")
+        if old.get("ageing") == "jakes" and {"rho", "speed_kmh"} & old.keys():
+            shared.add("ageing")
         kept = {k: v for k, v in old.items() if k in shared}
     return keys.assign(
         table, ("channel",), kept | {"model": "custom" if own_code else "file"}

@@ -339,7 +339,8 @@ def main() -> None:
     warnings.formatwarning = lambda message, *_, **__: f"Warning: {printable(message, 1000)}\n"
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     for stream in (sys.stdout, sys.stderr):
-        stream.reconfigure(errors="replace")  # type: ignore[union-attr]
+        encoding = None if stream.isatty() else "utf-8"  # Windows would write a legacy code page
+        stream.reconfigure(encoding=encoding, errors="replace")  # type: ignore[union-attr]
     if "xarray" not in sys.modules and not any(word.startswith("--cluster") for word in sys.argv):
         sys.modules["dask"] = None  # type: ignore[assignment]  # or xarray spends a second on it
     try:

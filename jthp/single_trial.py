@@ -111,8 +111,10 @@ def _dataset(point: Link | Ofdm, plan: Plan, samples: Values, unit: float) -> xr
             for label in labels
             if MARK + name in samples[label]
         }
-        if name in _COMMON:
-            variables[name] = (*outer, *axes), values[labels[0]], {"long_name": title}
+        first = values.get(labels[0], np.zeros(()))
+        # A filter in time has its own channel, with the echoes on whole samples.
+        if name in _COMMON and all(np.allclose(first, each, 1e-3) for each in values.values()):
+            variables[name] = (*outer, *axes), first, {"long_name": title}
         elif values:
             variables[name] = ("scheme", *outer, *axes), by_scheme(values), {"long_name": title}
 

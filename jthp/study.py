@@ -15,7 +15,7 @@ from jthp.blocks.context import Context
 from jthp.errors import InputError
 from jthp.results import files
 from jthp.results.dataset import assemble
-from jthp.results.folder import FOREIGN, Folder, claim
+from jthp.results.folder import FOREIGN, Folder, claim, newest
 from jthp.results.remarks import remarks
 from jthp.resume import format_1, growth, restoring
 from jthp.resume.identity import Identity
@@ -24,7 +24,7 @@ from jthp.runner.compiler import precision
 from jthp.runner.executables import Devices
 from jthp.runner.jobs import trial_limit
 from jthp.runner.loop import Ending, deferred_interrupts, run_jobs
-from jthp.runner.plan import Plan
+from jthp.runner.plan import Plan, more_precision
 from jthp.runner.schedule import Schedule
 from jthp.runner.tally import Tally
 from jthp.runner.workers import workers
@@ -70,7 +70,7 @@ class Study:
         if self._may_use(path):
             self._earlier = None
             return None
-        archive = checkpoint.Archive(path / _CHECKPOINT) if (path / _CHECKPOINT).exists() else None
+        archive = _archive(path) if (path / _CHECKPOINT).exists() else None
         old = growth.stored_scenario(path, archive, self.scenario)
         if old is None or (path / "tuned.toml").exists():
             return FOREIGN
@@ -84,7 +84,7 @@ class Study:
     def _may_use(self, path: Path) -> bool:
         """Whether the folder is free, or holds an earlier run of this very study."""
         if (path / _CHECKPOINT).exists():
-            archive = checkpoint.Archive(path / _CHECKPOINT)
+            archive = _archive(path)
             if archive.version > 1 or not self.identity.has_own_code:
                 return self.identity.matches(archive.facts)
             if self._replayed is None and isinstance(self.scenario, Simulation):
@@ -145,7 +145,7 @@ class Study:
         return Outcome(results, ending)
 
     def _resume(self, folder: Folder) -> None:
-        archive = checkpoint.Archive(folder.path / _CHECKPOINT)
+        archive = _archive(folder.path)
         if self._earlier:
             earlier, larger = self._earlier
             earlier.schedule.stop = self._stop
@@ -231,13 +231,18 @@ class Study:
         own = {key[-1] for plan in self.plans for key in plan.own_precoders if key[0] == "schemes"}
         if any(("precoder",) in plan.own_precoders for plan in self.plans):
             own = set(self.scenario.schemes)
-        notes = dict.fromkeys([*self._notes(ending), *remarks(results, self._dtype, zeros, own)])
+        found = remarks(results, self.scenario, more_precision(self._dtype), zeros, own)
+        notes = dict.fromkeys([*self._notes(ending), *found])
         return results.assign_attrs(
             scenario=self.scenario.to_toml(out),
             notes="\n".join(notes),
             ending=ending,
             **self._facts,
         )
+
+
+def _archive(folder: Path) -> checkpoint.Archive:
+    return checkpoint.Archive(newest(folder / _CHECKPOINT))
 
 
 def _finish(folder: Folder, results: xr.Dataset, show: Callable[[xr.Dataset], None] | None) -> None:

@@ -120,6 +120,40 @@ def wmmse(h, noise_variance, iterations):
     return w / np.linalg.norm(w)
 
 
+def mimo_rates(h, columns, noise_variance):
+    """Each user's rate, for `h[user]` and that user's matrix `columns[user]`."""
+    w = np.hstack(columns)
+    rates = []
+    for own, v in zip(h, columns, strict=True):
+        total = own @ w @ (own @ w).conj().T + noise_variance * np.eye(len(own))
+        rest = total - own @ v @ (own @ v).conj().T
+        rates.append((np.linalg.slogdet(total)[1] - np.linalg.slogdet(rest)[1]) / np.log(2))
+    return np.array(rates)
+
+
+def mimo_wmmse(h, noise_variance, iterations, streams, weights):
+    """The same for users with several antennas, from RZF on their strongest directions."""
+
+    def scaled(matrix, targets):
+        w = np.linalg.solve(matrix, np.hstack(targets))
+        return np.split(w / np.linalg.norm(w), np.cumsum(streams)[:-1], axis=1)
+
+    rows = [np.linalg.svd(own)[0][:, :n].conj().T @ own for own, n in zip(h, streams, strict=True)]
+    loaded = sum(r.conj().T @ r for r in rows) + sum(streams) * noise_variance * np.eye(h.shape[2])
+    columns = scaled(loaded, [r.conj().T for r in rows])
+    for _ in range(iterations):
+        w, loaded, targets = np.hstack(columns), 0, []
+        for own, v, weight in zip(h, columns, weights, strict=True):
+            total = own @ w @ (own @ w).conj().T + noise_variance * np.eye(len(own))
+            u = np.linalg.solve(total, own @ v)
+            omega = weight * np.linalg.inv(np.eye(v.shape[1]) - u.conj().T @ own @ v)
+            targets.append(own.conj().T @ u @ omega)
+            loaded += targets[-1] @ u.conj().T @ own
+            loaded += noise_variance * np.trace(u @ omega @ u.conj().T) * np.eye(h.shape[2])
+        columns = scaled(loaded, targets)
+    return columns
+
+
 def block_diagonal_gains(h, streams):
     """The largest singular values of each user's `h[user]`, within the others' null space."""
     gains = []

@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 from jthp.blocks.shortcuts import Shortcut
 from jthp.errors import InputError
-from jthp.runner.plan import Metric, Probe, Tunable
+from jthp.runner.plan import Jumps, Metric, Probe, Tunable
 from jthp.runner.progress import Display
 from jthp.scenario import Scenario, keys
 
@@ -68,6 +68,7 @@ class Findings:
     tunables: dict[keys.Key, Tunable] = field(default_factory=dict)
     probes: dict[str, Probe] = field(default_factory=dict)
     further_probes: dict[str, Probe] = field(default_factory=dict)
-    corrected_code: set[str] = field(default_factory=set)
+    corrected: set[str] = field(default_factory=set)
     own_metrics: dict[str, Metric] = field(default_factory=dict)
     own_precoders: dict[keys.Key, bool] = field(default_factory=dict)
+    jumps: Jumps = field(default_factory=dict)

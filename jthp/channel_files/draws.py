@@ -247,7 +247,7 @@ class Draws:
         if not np.isfinite(powers).all():
             draw, _, user = np.argwhere(~np.isfinite(powers))[0]
             raise InputError(
-                f"{self._source} has NaN or infinite values, first in draw "
+                f"{self._source} has gaps, or NaN or infinite values, first in draw "
                 f"{self._draws[numbers[draw]]}, user {self._selected['user'][user]}; mend the "
                 "file, or leave them out with channel.draws or channel.users"
             )

@@ -8,7 +8,7 @@ from typing import Any
 import h5py
 import numpy as np
 
-from jthp.channel_files import hdf5_chunks
+from jthp.channel_files import hdf5_chunks, netcdf
 from jthp.channel_files.parts import as_numbers
 from jthp.channel_files.stored import Budget, Stored, collection, prefixed
 
@@ -54,9 +54,10 @@ def _numeric(dataset: h5py.Dataset) -> Stored:
     if dataset.shape is None or not (numbers := as_numbers(dataset.dtype)):
         return Stored.other(f"no numbers ({dataset.dtype})")
     dtype, convert = numbers
-    return Stored(
+    raw = Stored(
         dataset.shape, dtype, lambda at: convert(hdf5_chunks.read(dataset, at)), dataset.chunks
     )
+    return netcdf.decoded(raw, dataset)
 
 
 class _Walk:

@@ -42,6 +42,15 @@ def _choices(arrays: dict[str, Stored]) -> list[tuple[dict[str, str], Stored]]:
     return by_name or by_type
 
 
+def _numbered(arrays: dict[str, Stored], names: list[str]) -> str | None:
+    """The pattern that matches just these arrays, if their names differ only by a number."""
+    (pattern, *others) = {re.sub(r"\d+(?=\D*$)", "*", name) for name in names}
+    alike = not others and len({arrays[name].shape for name in names}) == 1
+    return (
+        pattern if alike and {*patterns.matching(pattern, principal(arrays))} == {*names} else None
+    )
+
+
 def _listing(arrays: dict[str, Stored]) -> list[str]:
     names = [n for n, array in arrays.items() if array.listed or n in principal(arrays)[:1]]
     labels = [printable(name or "(the array)") for name in names]
@@ -65,6 +74,10 @@ def describe(path: Path) -> str:
     lines = [f"# {printable(holder)} holds:", *_listing(arrays), "", "[channel]"]
     table = {"model": "file", "path": os.path.abspath(path)}
     choices = _choices(arrays)
+    variables = [choice.get("variable") or "" for choice, _ in choices]
+    if variables[1:] and all(variables) and (pattern := _numbered(arrays, variables)):
+        members = {name: arrays[name] for name in variables}
+        choices = [({"variable": pattern}, patterns.stack(members, "variables", False))]
     if len(choices) == 1 and not choices[0][1].ragged:
         names, array = choices[0]
         shape = (len(files),) * bool(files) + array.shape if files else array.shape

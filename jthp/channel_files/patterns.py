@@ -1,8 +1,9 @@
-"""Several files as one array: those that a pattern matches, or all in a folder."""
+"""Several files or variables as one array: those that a pattern matches, or a folder's files."""
 
+import fnmatch
 import glob
 import re
-from collections.abc import Callable
+from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
 
@@ -12,9 +13,9 @@ from jthp.channel_files.stored import Stored, stacked
 from jthp.errors import InputError, printable
 
 
-def _natural(path: Path) -> list[tuple[str, int]]:
+def _natural(name: object) -> list[tuple[str, int]]:
     """A key for sorting, by which `ue2` comes before `ue10`."""
-    return [(text, int(digits or -1)) for text, digits in re.findall(r"(\D*)(\d*)", str(path))]
+    return [(text, int(digits or -1)) for text, digits in re.findall(r"(\D*)(\d*)", str(name))]
 
 
 def members(path: Path) -> list[Path] | None:
@@ -40,29 +41,33 @@ def members(path: Path) -> list[Path] | None:
     return found
 
 
-def stack(files: list[Path], opened: Callable[[Path], Stored], as_parts: bool) -> Stored:
-    """Stack the files along a new first axis. `as_parts` puts the file of real parts first."""
-    if as_parts and len(files) == 2:
-        names = [file.name for file in files]
+def matching(pattern: str, names: Iterable[str]) -> list[str]:
+    """The names that match a pattern with `*` or `?`, in natural order."""
+    literal = pattern.replace("[", "[[]")
+    return sorted((name for name in names if fnmatch.fnmatchcase(name, literal)), key=_natural)
+
+
+def stack(arrays: dict[str, Stored], what: str, as_parts: bool) -> Stored:
+    """Stack files or variables along a new first axis. `as_parts` puts the real parts first."""
+    names = list(arrays)
+    if as_parts and len(names) == 2:
         if not (first := [k for k in (0, 1) if imaginary_twin(names[k], [names[1 - k]])]):
             raise InputError(
-                f"the names {' and '.join(names)} do not show which has the real parts; "
+                f"the names {printable(' and '.join(names))} do not show which has the real parts; "
                 "give them as channel.real and channel.imag"
             )
-        files = [files[first[0]], files[1 - first[0]]]
-    arrays = [opened(file) for file in files]
-    for file, array in zip(files, arrays, strict=True):
-        if array.shape != arrays[0].shape:
+        names = [names[first[0]], names[1 - first[0]]]
+    members = [arrays[name] for name in names]
+    for name, array in zip(names, members, strict=True):
+        if array.shape != members[0].shape:
             raise InputError(
-                f"{file} has the shape {array.shape}, but {files[0].name} has {arrays[0].shape}; "
-                "files that are stacked must agree"
+                f"{printable(name)} has the shape {array.shape}, but {printable(names[0])} has "
+                f"{members[0].shape}; {what} that are stacked must agree"
             )
-    shown = [file.name for file in files]
-    shown[2:-1] = ["…"] * (len(files) > 4) or shown[2:-1]
-    note = f"{len(files):,} files lie along the first axis: {printable(', '.join(shown))}."
+    shown = [*names[:2], "…", names[-1]] if len(names) > 4 else names
+    note = f"{len(names):,} {what} lie along the first axis: {printable(', '.join(shown))}."
     return replace(
-        stacked(arrays, (len(arrays),)),
-        notes=(note, *arrays[0].notes),
-        warnings=tuple(text for array in arrays for text in array.warnings)[:3],
-        from_matlab=arrays[0].from_matlab,
+        stacked(members, (len(members),)),
+        notes=(note, *members[0].notes),
+        warnings=tuple(text for array in members for text in array.warnings)[:3],
     )

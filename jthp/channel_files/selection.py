@@ -1,8 +1,8 @@
 """From a `[channel]` table to one complex array with named axes."""
 
+import os
 import re
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -42,9 +42,15 @@ def _named(arrays: dict[str, Stored], key: str, name: str | None, path: Path) ->
     return found
 
 
-def _in_file(path: Path, key: str, name: str | None, with_parts: bool) -> Stored:
-    array = _named(open_arrays(path, [name] if name else []), key, name, path)
-    if array.assembled is None or with_parts:
+def _in_file(path: Path, key: str, name: str | None, axes: tuple[str, ...]) -> Stored:
+    arrays = open_arrays(path, [name] if name else [])
+    if name and name not in arrays and re.search(r"[*?]", name):
+        names = patterns.matching(name.removeprefix("/"), principal(arrays))
+        if names:
+            members = {each: _named(arrays, key, each, path) for each in names}
+            return patterns.stack(members, "variables", axes[:1] == ("part",))
+    array = _named(arrays, key, name, path)
+    if array.assembled is None or "part" in axes:
         return array
     return replace(array.assembled, notes=array.notes, warnings=array.warnings)
 
@@ -58,9 +64,12 @@ def _at(path: Path, key: str, name: str | None, axes: tuple[str, ...]) -> Stored
     if name and key != "variable" and Path(name).suffix and (folder / name).is_file():
         path = folder / name
         name = None
-    opened = partial(_in_file, key=key, name=name, with_parts="part" in axes)
-    files = patterns.members(path)
-    return patterns.stack(files, opened, axes[:1] == ("part",)) if files else opened(path)
+    if not (files := patterns.members(path)):
+        return _in_file(path, key, name, axes)
+    folder = Path(os.path.commonpath([file.parent for file in files]))
+    inner = axes if "part" in axes[:1] else axes[1:]
+    members = {str(file.relative_to(folder)): _in_file(file, key, name, inner) for file in files}
+    return patterns.stack(members, "files", axes[:1] == ("part",))
 
 
 def _from_file(settings: File) -> Stored:

@@ -93,6 +93,13 @@ def _framed(path: Path, rows: list[Row]) -> _Table:
     return table
 
 
+def _indices(table: _Table, index: int) -> np.ndarray | None:
+    """A column's numbers if all are whole, however they are written."""
+    values = np.array([number(cell) for cell in table.column(index)], complex)
+    is_whole = np.isfinite(values).all() and np.all(values == values.real.round())
+    return values.real if is_whole else None
+
+
 def _is_label(table: _Table, index: int) -> bool:
     cells = table.column(index)
     if all(sort_of(cell) in (Sort.WORD, Sort.EMPTY) for cell in cells):
@@ -101,7 +108,7 @@ def _is_label(table: _Table, index: int) -> bool:
                 raise table.refusal(row, f': "{cell}" is no part of the channel; delete that row')
         return len(cells) > 1 or table.header is not None or not cells[0]
     named = table.header is not None and _INDEX_NAME.fullmatch(table.header[index])
-    return bool(named) and all(map(_WHOLE.fullmatch, cells))
+    return bool(named) and _indices(table, index) is not None
 
 
 def _values(table: _Table) -> np.ndarray:
@@ -168,8 +175,8 @@ def _doubts(table: _Table, values: np.ndarray) -> Iterator[str]:
 
 def _by_index(table: _Table, values: np.ndarray) -> Stored:
     """One value per row, arranged by the columns of indices if those fill a grid."""
-    indices = [k for k in sorted(table.labels) if all(map(_WHOLE.fullmatch, table.column(k)))]
-    found = {k: np.unique(np.array(table.column(k), float), return_inverse=True) for k in indices}
+    columns = {k: _indices(table, k) for k in sorted(table.labels)}
+    found = {k: np.unique(v, return_inverse=True) for k, v in columns.items() if v is not None}
     if len(found) > 1:  # a running number beside the true indices is no axis
         found = {k: each for k, each in found.items() if len(each[0]) < len(values)}
     shape = tuple(len(distinct) for distinct, _ in found.values())
@@ -218,12 +225,28 @@ def _named_forms(table: _Table, values: np.ndarray) -> tuple[Stored | None, dict
     }
 
 
+def _commented_header(text: str, table: _Table) -> list[str] | None:
+    """The comment just above the numbers, if it names the columns of an index table."""
+    above = text.split("\n", table.rows[0].line - 1)[:-1]
+    if not above or not above[-1].startswith(("#", "%")):
+        return None
+    line = above[-1].lstrip("#% ").strip()
+    names = [
+        name.strip(' "')
+        for name in re.split(r"[,;|\t]" if re.search(r"[,;|\t]", line) else " +", line)
+    ]
+    has_indices = sum(bool(name and _INDEX_NAME.fullmatch(name)) for name in names) > 1
+    return names if has_indices and len(names) == len(table.columns) else None
+
+
 def open_table(path: Path, text: str) -> dict[str, Stored]:
     table = _framed(path, rows_of(text))
+    table.header = table.header or _commented_header(text, table)
     values = _values(table)
     warnings = tuple(_doubts(table, values))
     values = values if values.imag.any() else values.real
-    left_out = " and ".join(str(index + 1) for index in sorted(table.labels))
+    left_out = ", ".join(str(index + 1) for index in sorted(table.labels))
+    left_out = " and ".join(left_out.rsplit(", ", 1))
     notes = (f"The labels in column {left_out} of {path.name} were left out.",) * bool(left_out)
     suffix = table.rows[0].cells[table.columns[-1]].endswith("i")
     paired, columns = _named_forms(table, values)

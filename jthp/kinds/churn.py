@@ -17,11 +17,12 @@ from jthp.blocks.downlink import Downlink
 from jthp.blocks.precoders.building import build_schemes
 from jthp.blocks.precoders.setup import PrecoderSetup
 from jthp.blocks.scoring import metrics, timeline
+from jthp.blocks.traffic import users
 from jthp.blocks.traffic.updating import Updater, UpdateState
 from jthp.blocks.traffic.users import ActiveUsers, Traffic
-from jthp.runner.plan import SHARED, Metric, Plan, Sample, Samples, Trial
+from jthp.runner.plan import SHARED, Jump, Metric, Plan, Sample, Samples, Trial
 from jthp.scenario.churn import Churn
-from jthp.theory import rates
+from jthp.theory import operations, rates
 from jthp_kernels import random
 from jthp_kernels.planar import Planar
 from jthp_kernels.pytree import pytree, select, static
@@ -31,9 +32,11 @@ METRICS = timeline.along(
     {
         **metrics.DOWNLINK,
         "sum_rate_theory": Metric("Fang's closed form", beside="sum_rate"),
-        "operations": Metric("Complex multiplications so far", "positive", plotted=True),
+        "operations": Metric(
+            "Complex multiplications so far", "positive", plotted=True, steady=True
+        ),
         "refreshed": Metric("Share of draws refactorised", "share"),
-        "users": Metric("Users"),
+        "users": Metric("Users", steady=True),
     },
 )
 
@@ -61,9 +64,9 @@ class ChurnTrial(Trial):
         active = state.active
         estimate = active.arranged(channel.estimate(error_key, state.channel, state.error))
         amplitude = active.in_order(channel.amplitude(state.channel))
-        users = {"present": active.present, "places": active.order}
+        present = {"present": active.present, "places": active.order}
         error = active.in_order(jnp.ones_like(amplitude) * channel.error_variance)
-        return self.downlink.csi(key, estimate, amplitude, error, **users)
+        return self.downlink.csi(key, estimate, amplitude, error, **present)
 
     def _closed_form(self, csi: Csi, age: Array, active: ActiveUsers) -> Sample:
         factors = csi.factors or csi.factorized().factors
@@ -148,5 +151,10 @@ def plan(point: Churn, context: Context) -> Plan:
         slots=point.slots,
         theory=point.with_closed_form(size),
     )
+    source.found.jumps |= users.jumps(point.traffic, point.schemes, streams)
+    anew = Jump(float(operations.refactorization(size.antennas, source.places * size.rx)))
+    for label, scheme in point.schemes.items():
+        if scheme.refresh_drift or not point.traffic.scripted:
+            source.found.jumps[label, "operations"] = anew
     slots = {"slot": np.arange(1, point.slots + 1)}
     return source.plan(METRICS, trial, slots, over_time=partial(timeline.along, "slot"))

@@ -22,7 +22,7 @@ from jthp.blocks.precoders.interface import Precoding
 from jthp.blocks.precoders.setup import PrecoderSetup
 from jthp.blocks.precoders.signal import Signal
 from jthp.blocks.receiver import Receiver
-from jthp.blocks.scoring import score
+from jthp.blocks.scoring import metrics, score
 from jthp.kinds import tracking
 from jthp.kinds.tracking import Errors, Frame, TrackingTrial
 from jthp.runner.plan import Plan
@@ -82,7 +82,8 @@ class DownlinkTrial(TrackingTrial):
         streams = score.Streams.of(filters)
         tx_power = filters.ensemble.mean_power(filters.ensemble.w).sum()
         samples = score.of_transmission(streams, tx_power)
-        samples |= {name: design.samples[name] for name in self.precoder.own_metrics}
+        reported = *self.precoder.own_metrics, *metrics.TRANSMISSION
+        samples |= {name: sample for name, sample in design.samples.items() if name in reported}
         if self.precoder.sets_power:
             samples["excess_power"] = score.excess_power(filters)
         # Each user's signal and noise are scaled alike, so that its gain is near 1.

@@ -32,11 +32,11 @@ METRICS = {
     **metrics.DOWNLINK,
     "mse": Metric("Error power per symbol", "positive"),
     "capacity": Metric("Sum capacity", beside="sum_rate"),
-    "ber_per_user": Metric("Each user's bit error rate", "rate", _USER, plotted=True),
+    "ber_per_user": Metric("Each user's bit error rate", "rate", _USER, plotted=True, ceiling=0.5),
     "ser_per_user": Metric("Each user's symbol error rate", "rate", _USER),
     "bler_per_user": Metric("Each user's block error rate", "rate", _USER),
     "achievable_rate_per_user": Metric(
-        "Each user's achievable rate (bit per channel use)", axes=_USER
+        "Each user's achievable rate (bit per channel use)", axes=_USER, errors="ber_per_user"
     ),
     "rate_per_user": Metric("Each user's rate (bit per channel use)", axes=_USER),
 }
@@ -96,11 +96,14 @@ def plan(point: Link, context: Context) -> Plan:
     streams = point.streams_of(source.size)
     schemes = build_schemes(PrecoderSetup(source, streams))
     taken = snapshots(point, source, schemes.values())
+    downlink = Downlink.of(point, context, point.symbols, taken.streams(streams))
+    if downlink.coding:
+        source.found.jumps |= downlink.coding.jumps(schemes, sum(streams))
     trial = LinkTrial(
         schemes=schemes,
-        noise=source.noise(sum(streams)),
+        noise=source.noise(sum(streams), downlink.coding),
         snapshots=taken,
-        downlink=Downlink.of(point, context, point.symbols, taken.streams(streams)),
+        downlink=downlink,
         per_user=point.per_user,
         capacity=point.capacity,
     )

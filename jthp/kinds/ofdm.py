@@ -1,7 +1,8 @@
 """`kind = "ofdm"`: a wideband channel over some blocks, and every scheme on each block."""
 
+from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
@@ -13,9 +14,8 @@ from jax.typing import ArrayLike
 from jthp.blocks import path
 from jthp.blocks.channels.channel import Channel
 from jthp.blocks.channels.csi import Band, Snapshot
-from jthp.blocks.channels.estimators import GaussianError
 from jthp.blocks.channels.setup import set_up_channel
-from jthp.blocks.channels.wideband import over_band
+from jthp.blocks.channels.wideband import BandChannel, over_band
 from jthp.blocks.context import Context
 from jthp.blocks.downlink import Downlink, Precoded
 from jthp.blocks.precoders.building import build_schemes
@@ -54,9 +54,10 @@ class SchemeState(NamedTuple):
 
 @pytree
 class OfdmTrial(Trial):
-    channel: Channel
+    wideband: BandChannel
+    rounded: BandChannel | None
+    """The same channel with its echoes on whole samples, if filters in time need that."""
     downlink: Downlink
-    band: Band
     window: ArrayLike
     blocks: int = static()
     gives_limit: bool = static(default=True)
@@ -68,21 +69,34 @@ class OfdmTrial(Trial):
         return [*self.schemes, *[SHARED] * self.gives_limit]
 
     def subset(self, labels: list[str], levels: np.ndarray) -> Self:
-        return replace(super().subset(labels, levels), gives_limit=SHARED in labels)
+        trial = super().subset(labels, levels)
+        has_filters = any(scheme.filters_in_time for scheme in trial.schemes.values())
+        rounded = self.rounded if has_filters else None
+        return replace(trial, gives_limit=SHARED in labels, rounded=rounded)
 
-    def _snapshot(self, key: Array, state: Any, number: Array | int) -> Snapshot:
-        """A block's estimate and its true channel, on each used subcarrier."""
-        error_key, design_key = random.streams(key, 2)
-        channel = self.channel
-        amplitude = channel.amplitude(state)
-        estimate = channel.unit_estimate(state, channel.draw_error(error_key, state))
-        known = channel.reported(error_key, self.band.spectrum(estimate) * amplitude[:, None])
-        h = self.band.spectrum(channel.unit(state)) * amplitude[:, None]
-        has_taps = isinstance(channel.estimator, GaussianError | None)
-        band = replace(self.band, taps=self.band.as_taps(estimate) if has_taps else None)
-        error = channel.error_variance
-        csi = self.downlink.csi(design_key, known, amplitude, error, time=number, band=band)
-        return Snapshot(csi, h, exact=channel.estimator is None)
+    @property
+    def channel(self) -> Channel:
+        return self.wideband.channel
+
+    @property
+    def band(self) -> Band:
+        return self.wideband.band
+
+    def _snapshots(self, key: Array, state: Any, number: Array | int) -> Callable[[bool], Snapshot]:
+        """Gives a block's snapshot for the schemes that are filters in time, or for the others."""
+
+        @cache
+        def taken(rounded: bool) -> Snapshot:
+            channel = self.rounded if rounded and self.rounded else self.wideband
+            snapshot = channel.snapshot(key, state, number, self.downlink)
+            _, rows, antennas = snapshot.h.shape
+            if rows <= antennas:
+                snapshot = snapshot._replace(csi=snapshot.csi.factorized())
+            if snapshot.exact and not self.band.sends_samples:  # else the antennas are looked at
+                snapshot = span.offered(snapshot)
+            return snapshot
+
+        return lambda in_time: taken(in_time and self.rounded is not None)
 
     def _waveform(self, signal: Signal) -> Planar:
         """The samples `[antennas, fft_size]`, by one IFFT per antenna unless there is a filter."""
@@ -106,19 +120,16 @@ class OfdmTrial(Trial):
     ) -> tuple[tuple[Any, dict[str, SchemeState]], Samples]:
         state, earlier = carry
         csi_key, block_key, ageing_key = random.streams(random.fold_in(key, number), 3)
-        snapshot = self._snapshot(csi_key, state, number)
-        used, rows, antennas = snapshot.h.shape
-        if rows <= antennas:
-            snapshot = snapshot._replace(csi=snapshot.csi.factorized())
-        if snapshot.exact and not self.band.sends_samples:  # else the antennas are looked at
-            snapshot = span.offered(snapshot)
-        block = self.downlink.block(block_key, rows, (used,))
+        snapshots = self._snapshots(csi_key, state, number)
+        rows = len(self.channel.amplitude(state))
+        block = self.downlink.block(block_key, rows, (self.band.grid.used,))
         zero_forcing = zf_distance.Reference()
 
         kept = {}
         samples = {}
         for label, scheme in self.schemes.items():
             memory, before = earlier[label]
+            snapshot = snapshots(scheme.filters_in_time)
             precoded = self.downlink.precode(scheme, snapshot, block, noise, memory)
             arrival = self._through_taps(precoded, before, state) if before else None
             kept[label] = SchemeState(precoded.memory, before and self._waveform(precoded.signal))
@@ -130,12 +141,16 @@ class OfdmTrial(Trial):
     def __call__(self, key: Array, draw: Array | None) -> Samples:
         channel_key, blocks_key, before_key = random.streams(key, 3)
         state = self.channel.init(channel_key, draw)
-        first, h, *_ = self._snapshot(random.streams(random.fold_in(blocks_key, 0), 1)[0], state, 0)
+        csi_key = random.streams(random.fold_in(blocks_key, 0), 1)[0]
+        first, h, *_ = self.wideband.snapshot(csi_key, state, 0, self.downlink)
         stability = zf_distance.stability(first, self.schemes)
 
         def start(scheme: Precoding, noise: Array) -> SchemeState:
             """The first state. Where samples are sent, a block of other symbols goes before."""
-            csi = replace(first, noise_variance=noise)
+            csi = first
+            if scheme.filters_in_time and self.rounded:
+                csi = self.rounded.snapshot(csi_key, state, 0, self.downlink).csi
+            csi = replace(csi, noise_variance=noise)
             waveform = None
             if self.band.sends_samples:
                 before = self.downlink.block(before_key, h.shape[1], h.shape[:1])
@@ -158,20 +173,24 @@ class OfdmTrial(Trial):
 
 
 def plan(point: Ofdm, context: Context) -> Plan:
-    source, band, blocks = over_band(point, set_up_channel(point, context, ("time", "subcarrier")))
+    wide = over_band(point, set_up_channel(point, context, ("time", "subcarrier")))
+    source, band, blocks, rounding = wide
     streams = point.streams_of(source.size)
-    setup = PrecoderSetup(source, streams, blocks, band=band)
+    setup = PrecoderSetup(source, streams, blocks, band=rounding.band if rounding else band)
     schemes = {
         label: setup.shared(label, scheme, point.schemes[label].share)
         for label, scheme in build_schemes(setup).items()
     }
     window = timeline.window_mask(np.arange(blocks), point.window or (0, blocks - 1))
+    downlink = Downlink.of(point, context, 1, streams, band.grid.used)
+    if downlink.coding:
+        source.found.jumps |= downlink.coding.jumps(schemes, sum(streams))
     trial = OfdmTrial(
         schemes=schemes,
-        noise=source.noise(sum(streams)),
-        channel=source.channel,
-        downlink=Downlink.of(point, context, 1, streams, band.grid.used),
-        band=band,
+        noise=source.noise(sum(streams), downlink.coding),
+        wideband=BandChannel(source.channel, band),
+        rounded=wide.for_filters([k for k, scheme in schemes.items() if scheme.filters_in_time]),
+        downlink=downlink,
         window=window,
         blocks=blocks,
     )

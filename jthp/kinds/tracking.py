@@ -49,9 +49,13 @@ METRICS = {
         },
     ),
     "mean_mse_per_user": Metric("Each user's channel MSE", "positive", ("user",), plotted=True),
-    "mean_ber_per_user": Metric("Each user's bit error rate", "rate", ("user",), plotted=True),
+    "mean_ber_per_user": Metric(
+        "Each user's bit error rate", "rate", ("user",), plotted=True, ceiling=0.5
+    ),
     "mean_achievable_rate_per_user": Metric(
-        "Each user's achievable rate (bit per channel use)", axes=("user",)
+        "Each user's achievable rate (bit per channel use)",
+        axes=("user",),
+        errors="mean_ber_per_user",
     ),
     "pilot_mse": Metric("MSE after the pilots", "positive"),
     "pilot_mse_bound": Metric("Chopra's bound (3)", beside="pilot_mse"),
@@ -209,6 +213,7 @@ def _steps(point: settings.Tracking, source: ChannelSetup) -> int:
             )
     with explained(point.table()):
         point.check_steps(steps)
+    source.need_steps(point.frames * (steps + point.pilot_ageing * source.size.users), "steps")
     return steps
 
 
@@ -231,7 +236,7 @@ def plan(
     pilot_snr = (
         power / (noise if pilot_noise is None else np.full_like(noise, pilot_noise))[:, None]
     )
-    rho = np.broadcast_to(source.rho, users)
+    rho = np.broadcast_to(source.motion.rho, users)
     waited = np.arange(users)[::-1] * point.pilot_ageing
     shared = uplink.kurtosis(point.modulation), source.size.antennas, down
     levels = [

@@ -13,7 +13,7 @@ from typing import IO
 import xarray as xr
 
 from jthp.errors import InputError, printable
-from jthp.results.folder import Writer
+from jthp.results.folder import Writer, newest
 from jthp.results.layout import (
     ABSENT,
     FORMAT_VERSION,
@@ -77,7 +77,7 @@ def writers(results: xr.Dataset) -> dict[str, Writer]:
 
 def read_results(where: str | os.PathLike[str]) -> xr.Dataset:
     """The dataset in a results folder, or in a results.nc."""
-    path = Path(where) / "results.nc" if Path(where).is_dir() else Path(where)
+    path = newest(Path(where) / "results.nc" if Path(where).is_dir() else Path(where))
     if not path.is_file():
         raise InputError(
             f"no results at {printable(path, 500)}; name a folder that `jthp run` wrote"

@@ -1,6 +1,8 @@
 """A results folder: one study's, used by one run at a time, and never left half written."""
 
 import os
+import time
+import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -10,6 +12,36 @@ from jthp.errors import InputError, RunError
 from jthp.results.lock import locked
 
 Writer = Callable[[IO[bytes]], object]
+_PAUSES = (0.02, 0.05, 0.1, 0.2, 0.5, 1.0)
+"""The seconds between attempts to replace a file. Windows refuses while a program has that open."""
+
+
+def _stand_in(path: Path) -> Path:
+    return path.with_suffix(f".jthp-new{path.suffix}")
+
+
+def newest(path: Path) -> Path:
+    """The file, or the one that was written in its stead because it could not be replaced."""
+    return stand_in if path.suffix and (stand_in := _stand_in(path)).is_file() else path
+
+
+def _move_in(draft: Path, path: Path) -> None:
+    stand_in = _stand_in(path)
+    was_held = stand_in.exists()
+    for pause in _PAUSES[:1] if was_held else _PAUSES:
+        try:
+            draft.replace(path)
+        except PermissionError:
+            time.sleep(pause)
+        else:
+            stand_in.unlink(missing_ok=True)
+            return
+    draft.replace(stand_in)
+    warnings.warn(
+        f"{path} is held by another program, so its new contents are in {stand_in.name}. "
+        "Close it and run the same command again.",
+        stacklevel=1,
+    )
 
 
 class Folder:
@@ -26,11 +58,12 @@ class Folder:
                     file.flush()
                     os.fsync(file.fileno())
             for name, draft in drafts.items():
-                draft.replace(self.path / name)
+                _move_in(draft, self.path / name)
         except OSError as error:
+            fix = "allow writing there" if isinstance(error, PermissionError) else "make room"
             raise RunError(
                 f"cannot write to {self.path}: {error.strerror}. What was saved before is intact; "
-                "make room, then run the same command to resume"
+                f"{fix}, then run the same command to resume"
             ) from error
         finally:
             for draft in drafts.values():

@@ -103,3 +103,9 @@ def with_parts(results: xr.Dataset, name: str) -> xr.Dataset:
 
 def stored_scenario(results: xr.Dataset) -> dict[str, Any]:
     return tomllib.loads(results.attrs.get("scenario", ""))
+
+
+def ebn0_bits(results: xr.Dataset) -> str | None:
+    """Which bits Eb/N0 counts, "coded" or "message", in results over Eb/N0 with a code."""
+    scenario = stored_scenario(results)
+    return scenario.get("ebn0_bits", "coded") if {"ebn0_db", "code"} <= scenario.keys() else None

@@ -7,12 +7,14 @@ import xarray as xr
 
 from jthp.results import fairness
 from jthp.results.layout import metric_names, unfair_schemes
+from jthp.scenario import Scenario
+from jthp.scenario.study import Simulation
 
 _STATUSES = {
     "unreliable": "A value marked ? rests on a few draws, and its interval may be too narrow. "
     "With ×n, that reaches n times the value.",
     "no-errors": "Where no error was seen, < gives an upper bound of about 3 / trials. "
-    'For lower error rates, run more trials or set noise = "integrated".',
+    "For lower error rates, run more trials{or_integrate}.",
 }
 
 
@@ -62,7 +64,10 @@ def _about(scheme: xr.Dataset, zero_share: float, is_own: bool, unfair: str) -> 
     if fairness.COOPERATES in unfair:
         yield "has a receiver that joins the antennas of different users, as if they cooperated"
     if span("iterations")[1] and not is_own:
-        yield f"{span('iterations')[1]:.1f} iterations on average; {share('converged')} converged"
+        least, most = span("converged")
+        failed = f"{'up to ' if least < most else ''}{_percent(1 - least)}"
+        ending = f"{failed} of the draws did not converge" if least < 1 else "all draws converged"
+        yield f"{span('iterations')[1]:.1f} iterations on average; {ending}"
     if span("diverged")[1]:
         limit = float(scheme["step_limit"].min()) if "step_limit" in scheme else None
         cases = "subcarriers" if scheme.attrs["kind"] == "ofdm" else "draws"
@@ -71,10 +76,10 @@ def _about(scheme: xr.Dataset, zero_share: float, is_own: bool, unfair: str) -> 
         )
 
 
-def _about_precision(results: xr.Dataset, dtype: str) -> Iterator[str]:
+def _about_precision(results: xr.Dataset, dtype: str, wider: str) -> Iterator[str]:
     statuses = {name: results.variables[f"{name}_status"].values for name in metric_names(results)}
     names = [name for name, status in statuses.items() if (status == "imprecise").any()]
-    fix = 'Set dtype = "complex128".' if dtype == "complex64" else "No higher precision is offered."
+    fix = f"Try {wider}." if wider else "No higher precision is offered."
     if names:
         yield (
             f"Some values of {', '.join(names)} are imprecise, marked !: users are so nearly "
@@ -83,13 +88,20 @@ def _about_precision(results: xr.Dataset, dtype: str) -> Iterator[str]:
         )
 
 
+def _can_integrate(study: Scenario) -> bool:
+    """Whether the noise is drawn, and the scenario would be valid without that."""
+    if getattr(study, "noise", None) != "sampled" or "noise" in study.sweep:
+        return False
+    return all(isinstance(point, Simulation) and point.can_integrate for point in study.points())
+
+
 def remarks(
-    results: xr.Dataset, dtype: str, zero_share: float, own: Collection[str] = ()
+    results: xr.Dataset, study: Scenario, wider: str, zero_share: float, own: Collection[str] = ()
 ) -> list[str]:
     """The remarks on a run.
 
     In `zero_share` of a file's draws, some user has no channel at all. The schemes with the labels
-    `own` have a precoder that is the caller's code.
+    `own` have a precoder that is the caller's code. `wider` says how to get more precision.
     """
     unfair = unfair_schemes(results, metric_names(results))
     lines = [
@@ -102,6 +114,7 @@ def remarks(
     tabled = [name for name in metric_names(results) if results[name].attrs["tabled"]]
     for status, sentence in _STATUSES.items():
         if any(status in results.variables[f"{name}_status"].values for name in tabled):
-            lines.append(sentence)
+            can = status == "no-errors" and _can_integrate(study)
+            lines.append(sentence.format(or_integrate=' or set noise = "integrated"' * can))
     lines += filter(None, [about_unfair(results, tabled)])
-    return [*lines, *_about_precision(results, dtype)]
+    return [*lines, *_about_precision(results, getattr(study, "dtype", ""), wider)]

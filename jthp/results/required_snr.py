@@ -13,6 +13,7 @@ from jthp.results.layout import (
     SNR_AXES,
     UNFAIR,
     VALUED,
+    ebn0_bits,
     is_error_rate,
     joined_reasons,
     metric_names,
@@ -28,17 +29,27 @@ _NOTES = {
 }
 
 
-def _crossing(snr: np.ndarray, rates: np.ndarray, target: float) -> tuple[float, float] | None:
-    """Where the rates first fall to the target, and how far a straight line would be from that."""
+def _gaussian(rates: np.ndarray) -> np.ndarray:
+    """The error rates on a scale on which those of Gaussian noise alone are nearly straight."""
+    return -np.log(scipy.special.erfcinv(np.minimum(rates, 0.999)))
+
+
+def _crossing(snr: np.ndarray, rates: np.ndarray, target: float) -> list[float] | None:
+    """Where the rates first fall to the target: the best guess, then others that are possible."""
     falls = np.flatnonzero((rates[:-1] > target) & (rates[1:] <= target))
     if not len(falls):
         return None
-    before = falls[0]
-    logs = np.log(np.maximum(rates, 1e-300) / target)
-    fine = np.linspace(snr[before], snr[before + 1], 257)
-    curved = np.interp(0, -scipy.interpolate.PchipInterpolator(snr, logs)(fine), fine)
-    straight = np.interp(0, -logs[before : before + 2], snr[before : before + 2])
-    return float(curved), float(abs(curved - straight))
+    pair = slice(falls[0], falls[0] + 2)
+    rates = np.maximum(rates, 1e-300)
+    gaussian = float(np.interp(-_gaussian(np.array(target)), -_gaussian(rates[pair]), snr[pair]))
+    if len(snr) == 2:  # nothing shows how the curve bends
+        return [gaussian, *snr]
+    logs = np.log(rates / target)
+    straight = np.interp(0, -logs[pair], snr[pair])
+    fine = np.linspace(snr[pair][0], snr[pair][1], 257)
+    curved = float(np.interp(0, -scipy.interpolate.PchipInterpolator(snr, logs)(fine), fine))
+    bend = max(abs(curved - straight), abs(gaussian - straight))
+    return [curved, max(curved - bend, fine[0]), min(curved + bend, fine[-1])]
 
 
 def _of_curve(snr: np.ndarray, target: float, *parts: np.ndarray) -> tuple[Any, ...]:
@@ -59,13 +70,17 @@ def _of_curve(snr: np.ndarray, target: float, *parts: np.ndarray) -> tuple[Any, 
         return snr[pair].mean(), *snr[pair], trials[pair].min(), "unreliable"
     middle, early, late = (_crossing(snr[seen], each[seen], target) for each in (value, low, high))
     assert middle is not None
-    first = early[0] if early else snr[0]
-    last = late[0] if late else snr[-1]
     doubts = [each for each in status[pair] if each != "ok"] + ["unreliable"] * (
         not early or not late
     )
-    ends = min(first, middle[0]) - middle[1], max(last, middle[0]) + middle[1]
-    return middle[0], *ends, trials[pair].min(), doubts[0] if doubts else "ok"
+    possible = [*middle, *(early or snr[:1]), *(late or snr[-1:])]
+    return (
+        middle[0],
+        min(possible),
+        max(possible),
+        trials[pair].min(),
+        doubts[0] if doubts else "ok",
+    )
 
 
 def _unfair_near(snr: np.ndarray, marks: np.ndarray, crossing: float) -> str:
@@ -107,7 +122,9 @@ def required_snr(results: xr.Dataset, given: Mapping[str, Any]) -> xr.Dataset:
             array[place] = part
         unfair[place] = _unfair_near(results[axis].values, marks[place], one[0])
     rate = parts[0].attrs["long_name"].removesuffix(", window mean")
-    title = f"{'SNR' if axis == 'snr_db' else 'Eb/N0'} for a {rate.lower()} of {target:g} (dB)"
+    level = "SNR" if axis == "snr_db" else "Eb/N0"
+    level += f" per {bits} bit" if (bits := ebn0_bits(results)) else ""
+    title = f"{level} for a {rate.lower()} of {target:g} (dB)"
     attrs = {"long_name": title, "scale": "linear", "tabled": 1, "plotted": 1, "beside": ""}
     names = NAME, *(f"{NAME}_{part}" for part in PARTS)
     variables = {

@@ -8,7 +8,15 @@ import xarray as xr
 from rich.cells import cell_len
 
 from jthp.errors import printable
-from jthp.results.layout import ABSENT, PARTS, companions, metric_names, shown, unfair_marks
+from jthp.results.layout import (
+    ABSENT,
+    PARTS,
+    companions,
+    ebn0_bits,
+    metric_names,
+    shown,
+    unfair_marks,
+)
 
 _MARKS = {"ok": "", "unreliable": "?", "imprecise": "!"}
 
@@ -79,6 +87,8 @@ def _table(results: xr.Dataset, name: str, width: int, most_rows: int) -> str:
     title = results[name].attrs["long_name"]
     if results[f"{name}_trials"].max():
         title += ", with 95 % intervals"
+    if "ebn0_db" in dims and (bits := ebn0_bits(results)):
+        title += f"; Eb/N0 is per {bits} bit"
     if total > len(rows):
         title += f" ({len(rows)} of {total:,} rows)"
     return f"{title}\n{aligned(columns, len(dims), width)}"

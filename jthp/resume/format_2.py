@@ -3,7 +3,8 @@
 Formats 1 and 2 took a stream's SINR from the gain that its receiver divides by, left unserved users
 out of the distributions, and scored own precoders by what those declared. They froze the random
 numbers of own code, and rescaled the channel that it saw. They mixed the users in the covariances
-of a file with times or subcarriers.
+of a file with times or subcarriers. They rounded the delays of echoes, did not turn a line of sight
+with a speed, gave WMMSE no combiners, and took users of low rank for an outage of `bd`.
 """
 
 import math
@@ -34,15 +35,15 @@ def _outdated_metrics(point: Any, label: str, tally: Tally) -> set[str]:
     names = {name for owner, name in tally.places if owner == label}
     has_trackers = point.kind in ("cell", "downlink-tracking")
     key = ("precoder",) if has_trackers else ("schemes", label)
-    if {keys.spell(key), keys.spell(("schemes", label))} & {*tally.plan.corrected_code}:
+    if {keys.spell(key), keys.spell(("schemes", label))} & {*tally.plan.corrected}:
         return names
-    if key in tally.plan.own_precoders:  # a plain matrix was right, but for zero columns
-        outages = tally.state.moments[statistics.TOTAL, tally.places[label, "outage"]].any()
-        if outages or not tally.plan.own_precoders[key]:
-            return names
     if point.kind == "uplink-tracking":
         return set()
     precoder = point.precoding if has_trackers else point.schemes[label]
+    is_matrix = tally.plan.own_precoders.get(key)
+    outages = tally.state.moments[statistics.TOTAL, tally.places.get((label, "outage"), [])].any()
+    if is_matrix is False or (outages and (is_matrix or precoder.type == "bd")):
+        return names
     draws = tally.plan.draws
     if isinstance(precoder, Grouped) and draws and math.prod(draws.shape[:-3]) > 1:
         return names
@@ -63,5 +64,5 @@ def mark_outdated(tallies: Sequence[Tally | None], scenario: Scenario) -> None:
         for label in set(tally.labels) - {SHARED}:
             for name in _outdated_metrics(point, label, tally):
                 tally.state.outdated[tally.places[label, name]] = True
-        for label, name in tally.places if "channel" in tally.plan.corrected_code else ():
+        for label, name in tally.places if "channel" in tally.plan.corrected else ():
             tally.state.outdated[tally.places[label, name]] = True

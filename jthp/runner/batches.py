@@ -11,6 +11,7 @@ from jthp.errors import RunError, printable
 from jthp.runner import executables, sizing, summation
 from jthp.runner.compiler import Effort, precision
 from jthp.runner.executables import BatchDraws, Devices, Layout, sharding
+from jthp.runner.plan import more_precision
 from jthp.runner.program import Program, words
 from jthp.runner.resident import Resident
 from jthp.runner.sizing import Batching
@@ -193,7 +194,8 @@ class Work:
     def _refuse(self, place: int, trial: int) -> None:
         names = [name for name, shape in self.program.shapes.items() for _ in np.ndindex(shape)]
         label, metric = names[place % len(names)]
-        wider = ', or try dtype = "complex128"' * (self.program.signature.dtype == "complex64")
+        wider = more_precision(self.program.signature.dtype)
+        wider = wider and f", or try {wider}"
         raise RunError(
             f'{metric} of "{label}" is not finite in trial {trial}, so the run has '
             f"stopped; check your own code and the scale of the input{wider}"

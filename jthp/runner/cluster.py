@@ -7,6 +7,7 @@ again, and the runner counts each batch when its result arrives, once.
 """
 
 import pickle
+import sys
 import time
 import uuid
 import warnings
@@ -50,14 +51,30 @@ def _describe() -> tuple[str, Device, str]:
     return metadata.version("jthp"), Device.of(devices), devices[0].device_kind
 
 
+def _check_python(client: Any) -> None:
+    """Refuse another version of Python. Tasks travel as its bytecode, which would crash there."""
+    versions = client.get_versions()
+    ours = "{}.{}".format(*sys.version_info)
+    members = {"scheduler": versions["scheduler"]}
+    members |= {f"worker {address}": each for address, each in versions["workers"].items()}
+    for name, member in members.items():
+        theirs = ".".join(str(member.get("host", {}).get("python", ours)).split(".")[:2])
+        if theirs != ours:
+            raise RunError(
+                f"the cluster's {printable(name)} has Python {printable(theirs)}, and this process "
+                f"has {ours}; start them all from environments with the same version"
+            )
+
+
 @contextmanager
-def _explained() -> Iterator[None]:
+def _explained(client: Any) -> Iterator[None]:
     """Turn the ways in which Dask reports a lost scheduler or worker into a `RunError`."""
     import distributed
 
     try:
         yield
     except distributed.KilledWorker as error:
+        _check_python(client)
         raise RunError(
             "one batch has ended several workers; give them more memory or lower the batch "
             "size, and run again to resume"
@@ -75,10 +92,15 @@ class Cluster:
     def __init__(self, client: Any) -> None:
         self._client = client
         self._executor = client.get_executor(pure=False)
-        self._threads = 0
+        self._threads = dict[str, int]()
         self._counted = -float("inf")
         self._run = uuid.uuid4().hex
         self._sent = dict[str, Any]()
+        with _explained(client):
+            _check_python(client)
+            if not client.nthreads():  # a task without bytecode makes an adaptive cluster grow
+                client.submit(int, pure=False).result()
+                _check_python(client)
         try:
             version, self.device, kind = self.result(self._submit(_describe))
         except (ImportError, AttributeError, TypeError) as error:
@@ -87,17 +109,20 @@ class Cluster:
             ) from error
         if version != metadata.version("jthp"):
             raise RunError(f"the workers have jthp {version}; install {metadata.version('jthp')}")
-        with _explained():
+        with _explained(self._client):
             self.description = f"Dask cluster ({len(client.nthreads())} workers, {kind})"
 
     @property
     def slots(self) -> int:
         """The number of worker threads. It is recounted now and then, since workers come and go."""
         if time.monotonic() - self._counted > 5:
-            with _explained():
-                self._threads = sum(self._client.nthreads().values())
+            with _explained(self._client):
+                threads = self._client.nthreads()
+                if threads.keys() - self._threads.keys():
+                    _check_python(self._client)
+            self._threads = threads
             self._counted = time.monotonic()
-        return max(self._threads, 1)
+        return max(sum(self._threads.values()), 1)
 
     def _submit(self, function: Callable[..., object], *arguments: Any, sent: Any = None) -> Future:
         """Submit a call. `sent` is a task whose result becomes its last argument."""
@@ -111,7 +136,7 @@ class Cluster:
                 return cloudpickle.dumps(error)
 
         packed = cloudpickle.dumps((function, *arguments))
-        with _explained():
+        with _explained(self._client):
             future: Future = self._executor.submit(jthp_task, packed, *filter(None, [sent]))
         return future
 
@@ -127,12 +152,12 @@ class Cluster:
         if resident and resident.token not in self._sent:
             draws = pickle.dumps(resident.array)
             key = f"draws-{resident.token}"
-            with _explained():
+            with _explained(self._client):
                 self._sent[resident.token] = self._client.submit(bytes, draws, key=key)
         return self._submit(_run, batch, self._run, sent=resident and self._sent[resident.token])
 
     def result(self, future: Future) -> Any:
-        with _explained():
+        with _explained(self._client):
             packed = future.result()
         if isinstance(outcome := pickle.loads(packed), Exception):
             raise outcome

@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
+from jthp.errors import InputError
 from jthp_kernels.devices import cpu_only
 
 T = TypeVar("T")
@@ -23,10 +24,16 @@ def precision(dtype: str, platform: str | None = None) -> Iterator[None]:
 
     What is traced within is meant for `platform`; by default, for JAX's own choice.
     """
+    platform = platform or jax.default_backend()
+    if dtype == "complex128" and platform == "tpu":
+        raise InputError(
+            'dtype = "complex128": a TPU has no 64-bit arithmetic; use "complex64", or run on the '
+            "CPU with JAX_PLATFORMS=cpu"
+        )
     with (
         jax.enable_x64(dtype == "complex128"),
         jax.default_matmul_precision("highest"),
-        cpu_only((platform or jax.default_backend()) == "cpu"),
+        cpu_only(platform == "cpu"),
     ):
         yield
 
@@ -72,8 +79,11 @@ def options(
         return {}
     passes = ["cse_barrier_expander", "small-while-loop-hoisting"]
     passes += ["cpu-parallel-task-assigner"] * one_core + ["tree_reduction_rewriter"] * short_sums
-    older = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 4}
-    return (older if effort < Effort.FULL and _HAS_OLDER_EMITTERS else {}) | {
+    emitters = {
+        "xla_cpu_use_fusion_emitters": effort == Effort.FULL,
+        "xla_cpu_parallel_codegen_split_count": 32 if effort == Effort.FULL else 4,
+    }
+    return (emitters if _HAS_OLDER_EMITTERS else {}) | {
         "xla_backend_optimization_level": int(effort > Effort.LEAST),
         "xla_cpu_experimental_ynn_fusion_type": "",
         "xla_cpu_prefer_vector_width": 512,

@@ -60,6 +60,22 @@ def _script_not_run_again() -> Iterator[None]:
 
 
 @contextmanager
+def _environment_kept() -> Iterator[None]:
+    """Undo the thread settings that Dask puts in this process's environment for its workers."""
+    import dask
+
+    names = {"PYTHONHASHSEED", "__DASK_PARENT_PID"}
+    names |= set(dask.config.get("distributed.nanny.pre-spawn-environ"))
+    before = {name: os.environ.get(name) for name in names}
+    try:
+        yield
+    finally:
+        for name, value in before.items():
+            os.environ.pop(name, None)
+            os.environ.update({} if value is None else {name: value})
+
+
+@contextmanager
 def started(cores: int) -> Iterator[Any]:
     import distributed
 
@@ -73,5 +89,9 @@ def started(cores: int) -> Iterator[Any]:
         for number, environment in enumerate(environments)
     }
     scheduler = {"cls": distributed.Scheduler, "options": listening | {"port": 0}}
-    with _script_not_run_again(), distributed.SpecCluster(workers, scheduler, **quiet) as cluster:
+    with (
+        _environment_kept(),
+        _script_not_run_again(),
+        distributed.SpecCluster(workers, scheduler, **quiet) as cluster,
+    ):
         yield cluster

@@ -1,9 +1,11 @@
 """What a kind hands to the runner for one point of a sweep."""
 
+import math
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Literal, NamedTuple, Protocol, Self
 
+import jax
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
@@ -12,6 +14,12 @@ from jthp_kernels.pytree import pytree
 
 SHARED = ""
 """The label of a metric that belongs to no scheme, such as the capacity."""
+
+
+def more_precision(dtype: str) -> str:
+    """The setting that gives more digits than `dtype`, for a message; or nothing."""
+    elsewhere = " on a CPU or GPU" * (jax.default_backend() == "tpu")
+    return f'dtype = "complex128"{elsewhere}' * (dtype == "complex64")
 
 
 class Sample(NamedTuple):
@@ -120,6 +128,23 @@ class Metric:
     """If only some schemes report it, its value for the others."""
     is_own: bool = False
     """Whether the caller's code reports it. It may then have either sign."""
+    ceiling: float = 1.0
+    """The value at which a `rate` or a `share` levels off."""
+    errors: str | None = None
+    """The error rate whose errors keep this metric from its limit. If they are rare, so is that."""
+    steady: bool = False
+    """Whether trials that agree prove it to be constant, unless the plan has a `Jump` for it."""
+
+
+class Jump(NamedTuple):
+    """How far a trial may lie from the others, in a metric that moves in steps."""
+
+    size: float
+    ceiling: float = math.inf
+
+
+Jumps = dict[tuple[str, str], Jump]
+"""The jumps of some metrics, by the scheme's label and the metric's name."""
 
 
 class Tunable(NamedTuple):
@@ -158,10 +183,11 @@ class Plan:
     """A probe for each piece of own code, by its name and size."""
     further_probes: Mapping[str, Probe] = field(default_factory=dict)
     """Probes of the same code at this point's very settings, which folders of format 2 lack."""
-    corrected_code: Collection[str] = ()
-    """The names of own code that format 2 called wrongly: with frozen draws, or in other units."""
+    corrected: Collection[str] = ()
+    """The keys of the channel and of the schemes that format 2 is known to have run wrongly."""
     own_precoders: Mapping[tuple[str, ...], bool] = field(default_factory=dict)
     """The keys of the precoders that are own code, and whether each returns a plain matrix."""
+    jumps: Jumps = field(default_factory=dict)
 
     @property
     def stored(self) -> int:

@@ -14,6 +14,7 @@ from jthp.runner.statistics import Interval
 from jthp.scenario.study import Stop
 
 _GROUP_VALUES = 2**19
+_FEW_ERRORS = 100
 _ROUNDING_LIMIT = 0.03
 """A value that rounding may have moved by more than this share is `imprecise`."""
 _LARGEST_CORRELATION = 0.5
@@ -205,6 +206,12 @@ class Tally:
         marks: np.ndarray = self.state.outdated[self.places[label, name]]
         return marks
 
+    def _are_rare(self, label: str, name: str) -> np.ndarray:
+        """Marks the entries of an error rate whose errors are few, or come from a few trials."""
+        errors = self.state.moments[statistics.TOTAL, self.places[label, name]]
+        rare: np.ndarray = (self._statistical(label, name).status != "ok") | (errors < _FEW_ERRORS)
+        return rare
+
     def _statistical(self, label: str, name: str) -> Interval:
         places = self.places[label, name]
         state = self.state
@@ -215,7 +222,10 @@ class Tally:
         if draws and len(state.by_group):
             dependent = (state.trials[places] > len(draws)) | (draws.units < len(draws))
             sums = np.where(dependent, statistics.moments(totals, counts), sums)
-        estimate = statistics.estimate(sums, self.plan.metrics[name].law)
+        metric = self.plan.metrics[name]
+        jump = None if metric.is_own else self.plan.jumps.get((label, name))
+        is_saturated = metric.errors is not None and self._are_rare(label, metric.errors)
+        estimate = statistics.estimate(sums, metric, jump, self.plan.stored == 1, is_saturated)
         doubtful = self.stopped_in_file_order[places] if self.unshuffled else False
         if draws and self.unshuffled:  # nor is the end of such a pass a fair sample
             missed = state.missed[places]

@@ -22,8 +22,12 @@ from jthp.scenario.study import Simulation
 
 
 def _fraction(value: Any) -> Any:
-    parts = isinstance(value, str) and re.fullmatch(r" *(\d{1,9}) */ *([1-9]\d{0,8}) *", value)
-    return int(parts[1]) / int(parts[2]) if parts else value
+    if not (isinstance(value, str) and "/" in value):
+        return value
+    parts = re.fullmatch(r" *(\d{1,9}(?:\.\d{1,9})?) */ *([1-9]\d{0,8}) *", value)
+    if not parts:
+        raise Problem('is no fraction; write it like "2/3" or "682.5/1024"')
+    return float(parts[1]) / int(parts[2])
 
 
 class Code(Settings):
@@ -47,6 +51,11 @@ class RateSettings(Simulation):
 
 class Coded(Simulation):
     code: Code | None = setting("The channel code. Default: none.", None)
+    ebn0_bits: Literal["coded", "message"] = setting(
+        "With a code, the bits whose energy `ebn0_db` gives. Papers on coding count those of the "
+        "message.",
+        "coded",
+    )
 
     @model_validator(mode="after")
     def _code_needs_noise(self) -> Self:

@@ -52,6 +52,10 @@ class Precoder(Settings):
         None,
     )
 
+    @property
+    def can_select(self) -> bool:
+        return not isinstance(self, Grouped | Recursive)
+
     def check(self, demand: Demand) -> None:
         """Raise a `Problem` if this precoder cannot meet the demand."""
 
@@ -66,7 +70,8 @@ class Nulling(Precoder):
     def check(self, demand: Demand) -> None:
         super().check(demand)
         if self.separates:
-            fix = ", or lower streams" if demand.size.rx > 1 else ', or use type = "rzf" or select'
+            fix = ', or use type = "rzf"' + " or select" * self.can_select
+            fix = ", or lower streams" if demand.streams > demand.places else fix
             need_antennas(demand.streams, demand.size.antennas, "type", fix=fix)
 
 
@@ -197,11 +202,19 @@ class VectorPerturbation(Modulo, Successive):
 
 
 class Wmmse(Precoder):
-    """Weighted MMSE: a linear precoder that raises the sum rate step by step, from RZF."""
+    """Weighted MMSE: a linear precoder and combiners that raise the sum rate step by step."""
 
     type: Literal["wmmse"]
     iterations: Index = setting("The number of steps.", 20, le=10_000)
     robust: bool = setting("Add the estimation error's variance to the noise variance.", False)
+    weights: Several[Annotated[Number, Field(ge=1e-6, le=1e6)]] = setting(
+        "The weight of each user's rate in the sum: one value, or one per user.", (1.0,)
+    )
+
+    def check(self, demand: Demand) -> None:
+        one_or_each(self.weights, demand.size.users, "users", "weights")
+        if self.weights[1:] and demand.arrivals:
+            raise Problem("users that come and go share one value", "weights")
 
 
 class BlockDiagonal(Allocating):
@@ -211,9 +224,12 @@ class BlockDiagonal(Allocating):
 
     def check(self, demand: Demand) -> None:
         if (rows := demand.places * demand.size.rx) > demand.size.antennas:
+            fixes = ", or use select" * (demand.alike and demand.size.rx <= demand.size.antennas)
+            if demand.places <= demand.size.antennas:
+                fixes += ', or use type = "coordinated-zf" with fewer streams'
             raise Problem(
                 f"needs an antenna for each of the users' {rows}, and has {demand.size.antennas}; "
-                'add antennas, or use select, or type = "coordinated-zf" with fewer streams',
+                f"add antennas{fixes}",
                 "type",
             )
 

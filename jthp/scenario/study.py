@@ -31,7 +31,8 @@ from jthp.scenario.plot import Plot
 Modulation = Literal["bpsk", "4pam", "qpsk", "8psk", "16qam", "64qam", "256qam"]
 BITS = {"bpsk": 1, "4pam": 2, "qpsk": 2, "8psk": 3, "16qam": 4, "64qam": 6, "256qam": 8}
 SQUARE_QAM = ("qpsk", "16qam", "64qam", "256qam")
-_FIXED = ("kind", "description", "dtype", "snr_db", "ebn0_db", "stop", "sweep", "tune", "plot")
+_FIXED = {"kind", "description", "dtype", "stop", "sweep", "tune", "plot"}
+_FIXED |= {"snr_db", "ebn0_db", "ebn0_bits"}
 
 
 class Stop(Settings):
@@ -277,6 +278,15 @@ class Simulation(Scenario):
     @property
     def tuned_keys(self) -> list[keys.Key]:
         return list(dict.fromkeys(map(keys.parse, self.tune.parameters if self.tune else ())))
+
+    @property
+    def can_integrate(self) -> bool:
+        """Whether it would also be valid with integrated noise."""
+        try:
+            type(self).model_validate(self.table(False) | {"noise": "integrated"})
+        except ValueError:
+            return False
+        return True
 
     @property
     def snr_axis(self) -> tuple[str, tuple[float, ...]]:

@@ -18,7 +18,7 @@ from jthp.blocks.own.derivatives import NO_DERIVATIVE
 from jthp.blocks.scoring.timeline import last_part
 from jthp.errors import InputError, RunError, printable, suggest
 from jthp.results import files
-from jthp.results.folder import FOREIGN, Folder, claim
+from jthp.results.folder import FOREIGN, Folder, claim, newest
 from jthp.results.plots import figures
 from jthp.results.summary import summary
 from jthp.runner.checkpoint import Archive
@@ -151,7 +151,7 @@ class Tuning:
         A finished tuning gives way to one with another `[tune]`. An unfinished one does not.
         """
         if (path / _TRAJECTORY).exists():
-            archive = Archive(path / _TRAJECTORY)
+            archive = Archive(newest(path / _TRAJECTORY))
             with archive.checked():
                 steps = archive.facts["tune"]
                 done = len(archive.arrays["rows"])
@@ -242,7 +242,9 @@ class Tuning:
         start = self._descent.start()
         trajectory = Trajectory(start, start.coordinates)
         archive = (
-            folder and (folder.path / _TRAJECTORY).exists() and Archive(folder.path / _TRAJECTORY)
+            folder
+            and (folder.path / _TRAJECTORY).exists()
+            and Archive(newest(folder.path / _TRAJECTORY))
         )
         if archive and archive.facts["tune"] == self._plan_of_steps:
             trajectory.restore(archive)

@@ -28,6 +28,12 @@ class Numerology:
         lower = self.used // 2
         return np.r_[-lower:0, 1 : self.used - lower + 1] % self.fft_size
 
+    @property
+    def frequencies(self) -> np.ndarray:
+        """Their frequencies in subcarrier spacings, which are negative below an empty DC."""
+        subcarriers = self.subcarriers
+        return subcarriers - self.fft_size * (subcarriers > subcarriers[-1])
+
     def _phases(self, lags: Sequence[int]) -> Planar:
         product = jnp.asarray(self.subcarriers)[:, None] * jnp.asarray(np.array(lags))
         return phasor((product % self.fft_size) / -self.fft_size)

@@ -60,10 +60,7 @@ def test_slow_ageing_keeps_its_digits():
 
 
 def test_multipath_has_its_profile_and_both_correlations():
-    delays_ns, powers_db = map(np.array, multipath.PROFILES["etu"])
-    shares = 10 ** (powers_db / 10) / np.sum(10 ** (powers_db / 10))
-    delays, powers = multipath.sampled_profile(delays_ns, shares, 7.68e6)
-    assert delays == (0, 1, 2, 4, 12, 18, 38)
+    powers = np.arange(1, 8) / 28
     correlations = multipath.block_correlation(3, 300, 1e-3), multipath.antenna_correlation(5, 1.0)
     model = multipath.Multipath(2, 5, np.sqrt(powers), *map(covariance_root, correlations))
     taps = np.asarray(jax.jit(jax.vmap(lambda key: model.draw(key).join()))(KEYS))

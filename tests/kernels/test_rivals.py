@@ -68,8 +68,56 @@ def test_block_diagonalisation_gives_each_user_its_strongest_clear_modes(streams
     seen = precoder.receive(h.reshape(9, 10) @ precoder.feedforward)
     np.testing.assert_allclose(seen, np.eye(sum(streams)), atol=1e-5)
     np.testing.assert_allclose(np.linalg.norm(precoder.combiner, axis=1), 1, rtol=1e-5)
-    h[2, 1] = h[0, 0]
+    h[2] = h[0]
     assert not block_diagonal.design(h, streams).served
+
+
+@pytest.mark.slow
+def test_block_diagonalisation_serves_users_of_low_rank_and_those_who_share_a_path(rng):
+    h = gaussian(rng, 200, 3, 3, 2) @ gaussian(rng, 200, 3, 2, 10)
+    h[100:] = gaussian(rng, 100, 3, 3, 10)
+    h[150:, 2, 1] = h[150:, 0, 0]
+    h *= np.array([1, 30, 1e-2])[:, None, None]
+    precoders = jax.vmap(block_diagonal.design)(h)
+    gains = np.array([reference.block_diagonal_gains(each, (3, 3, 3)) for each in h])
+    is_mode = gains > 1e-9
+    assert is_mode.sum(1)[[0, 100, 150]].tolist() == [6, 9, 7]
+    assert precoders.served.all()
+    np.testing.assert_array_equal(precoders.powered, is_mode)
+    expected = gains * is_mode / np.sqrt(is_mode.sum(1, keepdims=True))
+    np.testing.assert_allclose(precoders.gain, expected, rtol=1e-3)
+    seen = precoders.combiner @ h.reshape(200, 9, 10) @ precoders.feedforward
+    leaked = (seen - expected[..., None] * np.eye(9)) / np.repeat([1, 30, 1e-2], 3)[:, None]
+    assert abs(leaked).max() < 1e-4
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("streams", "antennas"), [((1, 1, 1), 6), ((3, 1, 2), 4)])
+def test_wmmse_with_several_antennas_per_user_follows_the_reference(streams, antennas, rng):
+    h, weights = gaussian(rng, 3, 3, antennas), np.array([1, 0.5, 2])
+    owner = np.repeat(range(3), streams)
+    for noise in (10, 0.1, 1e-3):
+        precoder = wmmse.design(h, noise, 10, streams, weights)
+        expected = reference.mimo_wmmse(h, noise, 10, streams, weights)
+        seen = np.asarray(precoder.combiner @ h.reshape(9, -1) @ precoder.feedforward, complex)
+        signal = abs(np.diag(seen)) ** 2
+        rates = np.log2(1 + signal / ((abs(seen) ** 2).sum(1) - signal + noise))
+        np.testing.assert_allclose(
+            np.bincount(owner, rates), reference.mimo_rates(h, expected, noise), atol=3e-3
+        )
+        np.testing.assert_allclose(precoder.gain, np.diag(seen), atol=1e-4)
+        assert np.linalg.norm(precoder.feedforward) == pytest.approx(1, abs=1e-5)
+
+
+@pytest.mark.slow
+def test_wmmse_has_converged_only_where_more_steps_gain_little(rng):
+    h, noise = gaussian(rng, 120, 4, 4), np.geomspace(10, 1e-4, 120)
+    early, late = (jax.vmap(wmmse.design, (0, 0, None))(h, noise, n) for n in (20, 3000))
+    rates = [np.array([*map(reference.sum_rate, h, d.feedforward, noise)]) for d in (early, late)]
+    gained = rates[1] / rates[0] - 1
+    converged = np.asarray(early.info.converged)
+    assert np.quantile(gained[converged], 0.9) < 0.002 < np.median(gained[~converged])
+    assert converged.mean() > 0.2
 
 
 def test_water_filling_from_one_stream_to_equal_powers(rng):

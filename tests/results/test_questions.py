@@ -1,5 +1,6 @@
 """What users ask of a result: the SNR needed, distributions, other formats, and a summary."""
 
+import itertools
 import shutil
 import subprocess
 
@@ -9,7 +10,7 @@ import pytest
 import scipy.io
 import xarray as xr
 from IPython.core.interactiveshell import InteractiveShell
-from scipy import stats
+from scipy import optimize, stats
 
 import jthp
 from tests.results.made_up import results
@@ -27,6 +28,36 @@ def test_the_required_snr_of_a_known_curve_lies_within_its_interval():
         assert value == pytest.approx(exact, abs=0.03)
         assert exact - 0.4 < low < exact < high < exact + 0.4
         assert found["required_snr_db_status"] == "ok"
+
+
+CURVES = {
+    "Gaussian": lambda snr: stats.norm.sf(snr**0.5),
+    "fading": lambda snr: (1 - np.sqrt(snr / (2 + snr))) / 2,
+    "diversity 13": lambda snr: stats.t.sf((13 * snr / 4) ** 0.5, 26),
+    "with a floor": lambda snr: stats.norm.sf((1 / snr + 1 / 12) ** -0.5),
+    "waterfall": lambda snr: stats.norm.sf(10 * np.log10(snr) - 5.3),
+}
+
+
+@pytest.mark.parametrize("curve", CURVES.values(), ids=CURVES)
+def test_the_required_snr_s_interval_allows_for_the_bend_of_the_curve(curve):
+    def rate(snr_db):
+        return curve(10 ** (snr_db / 10))
+
+    for target, step, count, offset in itertools.product(
+        (1e-2, 1e-3), (1, 5), (2, 3, 6), (0.2, 0.7)
+    ):
+        exact = optimize.brentq(lambda snr_db, target=target: rate(snr_db) - target, -10, 40)
+        snr = exact + step * (np.arange(count) - count // 2 + offset)
+        data = results([rate(snr)], spread=1e-3, scheme="a", snr_db=snr)
+        found = jthp.required_snr(data, ber=target)
+        assert found["required_snr_db_low"] <= exact <= found["required_snr_db_high"], (target, snr)
+
+
+def test_two_snrs_give_nearly_the_right_value_for_many_antennas():
+    snr = np.array([3, 8])
+    data = results([CURVES["diversity 13"](10 ** (snr / 10))], scheme="a", snr_db=snr)
+    assert jthp.required_snr(data, ber=1e-3)["required_snr_db"] == pytest.approx(5.6, abs=0.06)
 
 
 def test_a_curve_that_does_not_cross_says_so():

@@ -8,6 +8,7 @@ import jthp
 from jthp.blocks.context import Context
 from jthp.runner import jobs, sizing, statistics
 from jthp.runner.batches import Work
+from jthp.runner.plan import Metric
 from jthp.study import Study
 from tests import reference
 from tests.studies import run, small, standard_error, trial_keys
@@ -50,7 +51,7 @@ def test_no_errors_gives_a_bound_and_one_bad_draw_is_unreliable():
     errors = np.zeros((1000, 2))
     errors[3, 1] = 5000
     value, low, high, status = statistics.estimate(
-        statistics.moments(errors, np.full((1000, 2), 1e4)), "rate"
+        statistics.moments(errors, np.full((1000, 2), 1e4)), Metric("", "rate")
     )
     assert list(status) == ["no-errors", "unreliable"]
     assert high[0] == pytest.approx(3e-3, rel=0.01)

@@ -6,6 +6,7 @@ import pytest
 
 import jthp
 from jthp.runner import resident, sizing, statistics, summation
+from jthp.runner.plan import Metric
 from tests.reference import gaussian
 from tests.studies import small
 
@@ -48,9 +49,9 @@ def test_values_intervals_and_statuses_are_those_of_double_precision(law, rng):
         np.stack([np.broadcast_to(pair[k], 16_384) for pair in columns], 1).astype(np.float32)
         for k in (0, 1)
     )
-    ours = statistics.estimate(on_device(totals, weights)[1].moments, law)
+    ours = statistics.estimate(on_device(totals, weights)[1].moments, Metric("", law))
     exact = statistics.estimate(
-        statistics.moments(totals.astype(float), weights.astype(float)), law
+        statistics.moments(totals.astype(float), weights.astype(float)), Metric("", law)
     )
     np.testing.assert_allclose(ours.value, exact.value, rtol=1e-8)
     np.testing.assert_allclose(ours.high - ours.low, exact.high - exact.low, rtol=2e-3)

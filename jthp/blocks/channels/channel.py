@@ -10,8 +10,7 @@ from jax.typing import ArrayLike
 from jthp.blocks.channels.estimators import Estimator
 from jthp_kernels import random
 from jthp_kernels.channels import Ageing
-from jthp_kernels.channels.cdl import Cdl
-from jthp_kernels.channels.multipath import Multipath
+from jthp_kernels.channels.jakes import WAVES, Waves
 from jthp_kernels.planar import Planar, norm, reciprocal, split
 from jthp_kernels.pytree import pytree, select, static
 
@@ -126,6 +125,11 @@ class Recording(NamedTuple):
     """With `channel.pick`, the root of each user's mean gain, which was divided out of `h`."""
     estimate: Planar | None = None
     """The transmitter's estimate of `h`, if the file has it."""
+    waves: Waves | None = None
+
+
+def _users_first(h: Planar) -> Planar:
+    return h.map(lambda part: jnp.moveaxis(part, -3, 0))
 
 
 @pytree
@@ -144,6 +148,8 @@ class Recorded(Fading):
     """Whether its users differ from trial to trial, and so come with their own mean gains."""
     estimated: bool = static(default=False)
     """Whether the draw has a first axis with the channel and its estimate."""
+    doppler: ArrayLike | None = None
+    """If it ages by Jakes' fading, the largest Doppler shift in turns per step."""
 
     def init(self, key: Array, draw: Array | None) -> Recording:
         assert draw is not None
@@ -152,16 +158,24 @@ class Recorded(Fading):
         occupants = jnp.minimum(jnp.arange(self.places), h.shape[-3] - 1)
         sizes = None
         if self.picked:
-            by_user = h.map(lambda part: jnp.moveaxis(part, -3, 0).reshape(h.shape[-3], -1))
+            by_user = _users_first(h).reshape(h.shape[-3], -1)
             sizes = norm(by_user, axis=1)[:, 0] * by_user.shape[1] ** -0.5
             both = both * reciprocal(sizes)[:, None, None]
         estimate = both[1] if self.estimated else None
-        return Recording(both[0], jnp.int32(0), occupants, jnp.int32(self.users), sizes, estimate)
+        state = Recording(both[0], jnp.int32(0), occupants, jnp.int32(self.users), sizes, estimate)
+        if self.doppler is None:
+            return state
+        directions_key, draws_key = random.streams(key, 2)
+        start = _users_first(state.h)
+        draws = random.normal(draws_key, (WAVES, *start.shape))
+        return state._replace(waves=Waves.through(directions_key, start, draws))
 
     def step(self, key: Array, state: Recording, ageing: Ageing) -> Recording:
         if not self.ages:
             return state._replace(time=state.time + 1)
-        aged = ageing.step(key, state.h.map(lambda part: jnp.moveaxis(part, -3, 0)))
+        if state.waves and self.doppler is not None:
+            state = state._replace(waves=state.waves.step(self.doppler))
+        aged = state.waves.h if state.waves else ageing.step(key, _users_first(state.h))
         h = aged.map(lambda part: jnp.moveaxis(part, 0, -3))
         return state._replace(h=h, estimate=state.estimate and state.estimate + (h - state.h))
 
@@ -178,51 +192,6 @@ class Recorded(Fading):
 
     def amplitudes(self, state: Recording, given: Array) -> Array:
         return (given if state.sizes is None else given * state.sizes)[state.occupants]
-
-
-@pytree
-class TappedDelayLine(Fading):
-    """Wideband fading with all blocks drawn at once, since Jakes fading is no Markov process."""
-
-    model: Multipath
-
-    def init(self, key: Array, draw: Array | None) -> tuple[Planar, Array]:
-        return self.model.draw(key), jnp.int32(0)
-
-    def step(self, key: Array, state: tuple[Planar, Array], ageing: Ageing) -> tuple[Planar, Array]:
-        return state[0], state[1] + 1
-
-    def matrix(self, state: tuple[Planar, Array]) -> Planar:
-        taps, block = state
-        return taps[block if taps.shape[0] > 1 else 0]
-
-
-@pytree
-class ClusteredDelayLine(Fading):
-    """Clusters at their exact delays, seen on each used subcarrier."""
-
-    model: Cdl
-    phases: ArrayLike
-    """The phase of each cluster on each subcarrier, `[subcarriers, clusters]`."""
-    profile: ArrayLike
-    """The clusters' amplitudes, which an estimation error follows."""
-
-    def _spectrum(self, clusters: Planar) -> Planar:
-        flat = split(self.phases) @ clusters.reshape(clusters.shape[0], -1)
-        return flat.reshape(-1, *clusters.shape[1:])
-
-    def init(self, key: Array, draw: Array | None) -> Any:
-        return self.model.init(key)
-
-    def step(self, key: Array, state: Any, ageing: Ageing) -> Any:
-        return self.model.step(key, state, ageing)
-
-    def matrix(self, state: Any) -> Planar:
-        return self._spectrum(self.model.clusters(state))
-
-    def error(self, key: Array, state: Any) -> Planar:
-        white = random.normal(key, self.model.clusters(state).shape)
-        return self._spectrum(white * jnp.reshape(self.profile, (-1, 1, 1)))
 
 
 @pytree

@@ -36,7 +36,7 @@ class GaussianError(Estimator):
     retained: ArrayLike
     """One value, or `[rows, 1]`."""
     deviation: ArrayLike
-    """The root of the error's variance, in the same shape. It may have the taps first."""
+    """The root of the error's variance, in the same shape."""
 
     def draw(self, key: Array, fading: Any, state: Any) -> Planar | None:
         z: Planar = fading.error(key, state)

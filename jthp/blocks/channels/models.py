@@ -1,18 +1,22 @@
 """From a built-in model's settings to its kernel and its covariances."""
 
+from collections.abc import Iterator
 from functools import singledispatch
 from typing import NamedTuple
 
 import numpy as np
 
 from jthp.blocks.channels.channel import Model
+from jthp.blocks.channels.motion import Motion
 from jthp.blocks.context import Context
-from jthp.errors import InputError
 from jthp.scenario import channels as settings
-from jthp_kernels.channels import MmWave, Rayleigh, ageing, multipath, one_ring, tr38901
+from jthp_kernels.channels import MmWave, Rayleigh, multipath, one_ring, tr38901
 from jthp_kernels.channels.cdl import Cdl
 from jthp_kernels.channels.rayleigh import covariance_root
 from jthp_kernels.channels.rician import LineOfSight, Rician
+
+_SHORTEST_NS = 0.01
+_LOWEST_HZ = 1e5
 
 
 class Narrowband(NamedTuple):
@@ -58,20 +62,24 @@ def _rayleigh(channel: settings.Rayleigh, users: int, context: Context) -> Narro
             ("r", r, len(places)), lambda: r ** abs(places - places[:, None])[None]
         )
     if channel.k_factor_db is not None:
-        direct = LineOfSight(1 / (1 + 10 ** (-channel.k_factor_db / 10)))
+        share = 1 / (1 + 10 ** (-channel.k_factor_db / 10))
+        direct = LineOfSight(share, doppler=Motion.of(channel).ray_doppler)
     return _gaussian(channel.size._replace(users=users), across, direct, context)
 
 
 def clustered(channel: settings.Cdl, users: int, seconds: float | None = None) -> Cdl:
     """The CDL model, with steps of so many `seconds` unless the settings have their own."""
-    doppler = None
-    if isinstance(channel, settings.Moving) and channel.speed_kmh and channel.carrier_hz:
-        shift = ageing.doppler_hz(np.array(channel.speed_kmh), channel.carrier_hz)
-        doppler = shift * (channel.step_seconds or seconds or 0.0)
-    elif isinstance(channel, settings.Moving) and channel.rho:
-        doppler = ageing.jakes_doppler(np.array(channel.rho))
-    array = channel.layout, channel.polarization == "dual"
-    return Cdl(users, channel.rx_antennas, channel.profile, *array, channel.sector_deg, doppler)
+    moves = isinstance(channel, settings.Moving) and (channel.speed_kmh or channel.rho)
+    return Cdl(
+        users,
+        channel.rx_antennas,
+        channel.profile,
+        channel.layout,
+        channel.polarization == "dual",
+        channel.sector_deg,
+        Motion.of(channel, seconds).doppler if moves else None,
+        channel.elevation_deg,
+    )
 
 
 @narrowband.register
@@ -116,12 +124,13 @@ def _paths(channel: settings.Multipath) -> tuple[np.ndarray, np.ndarray]:
     return delays_ns, 10 ** (powers_db / 10) / np.sum(10 ** (powers_db / 10))
 
 
-def _line_of_sight(channel: settings.Multipath, seconds: float) -> LineOfSight | None:
-    """The line of sight of a profile, for steps of so many seconds."""
+def _line_of_sight(channel: settings.Multipath, seconds: float | None = None) -> LineOfSight | None:
+    """The line of sight of a profile, for steps of so many `seconds` unless it has its own."""
     if (share := 1 - _paths(channel)[1].sum()) < 1e-9:
         return None
     spacing = channel.array_size / max(channel.antennas - 1, 1) or 0.5
-    return LineOfSight(share, spacing, tr38901.LINE_OF_SIGHT_DOPPLER * channel.doppler_hz * seconds)
+    doppler = Motion.of(channel, seconds).ray_doppler
+    return LineOfSight(share, spacing, doppler, tr38901.LINE_OF_SIGHT_DOPPLER)
 
 
 def _across(channel: settings.Multipath, context: Context) -> np.ndarray | None:
@@ -134,26 +143,50 @@ def _across(channel: settings.Multipath, context: Context) -> np.ndarray | None:
 @narrowband.register
 def _subcarrier(channel: settings.Multipath, users: int, context: Context) -> Narrowband:
     """The model of one subcarrier, on which the taps add up to correlated Gaussian fading."""
-    seconds = channel.step_seconds if isinstance(channel, settings.Moving) else None
     size = channel.size._replace(users=users)
-    direct = _line_of_sight(channel, seconds or 0.0)
-    return _gaussian(size, _across(channel, context), direct, context)
+    return _gaussian(size, _across(channel, context), _line_of_sight(channel), context)
 
 
 def tapped(
-    channel: settings.Multipath, fft_size: int, subcarrier_hz: float, blocks: int, context: Context
-) -> tuple[multipath.Multipath, tuple[int, ...], np.ndarray]:
-    """The model over a whole band, the delays of its taps in samples, and their amplitudes."""
-    delays, powers = multipath.sampled_profile(*_paths(channel), fft_size * subcarrier_hz)
-    if delays[-1] >= fft_size:
-        raise InputError(
-            f"channel: the last tap is at sample {delays[-1]}, past the FFT size of {fft_size}; "
-            "shorten the delays, or lower subcarrier_hz"
-        )
+    channel: settings.Multipath, subcarrier_hz: float, blocks: int, context: Context
+) -> tuple[multipath.Multipath, np.ndarray, np.ndarray]:
+    """The model over a whole band, the delays of its echoes in seconds, and their powers."""
+    delays_ns, powers = _paths(channel)
     over_time = multipath.block_correlation(blocks, channel.doppler_hz, 1 / subcarrier_hz)
     across = _across(channel, context)
     direct = _line_of_sight(channel, 1 / subcarrier_hz)
     roots = covariance_root(over_time), None if across is None else _roots(across, context)[0]
     users, antennas, rx = channel.size
     model = multipath.Multipath(users * rx, antennas, np.sqrt(powers), *roots, direct, rx)
-    return model, delays, np.sqrt(np.r_[1 - powers[1:].sum(), powers[1:]].clip(0))
+    return model, delays_ns * 1e-9, np.r_[1 - powers[1:].sum(), powers[1:]].clip(0)
+
+
+def stood_still(channel: settings.Channel) -> bool:
+    """Whether it has a line of sight and a speed, which did not turn that in format 2."""
+    given = dict(channel)
+    has_ray = given.get("k_factor_db") is not None or given.get("profile") in ("tdl-d", "tdl-e")
+    return has_ray and any(given.get("speed_kmh") or ())
+
+
+def doubts(channel: settings.Channel) -> Iterator[str]:
+    """Warnings of numbers that look as if they were in another unit."""
+    given = dict(channel)
+    for key in ("delay_spread_ns", "delays_ns"):
+        if 0 < (longest := np.max(given.get(key) or 0)) < _SHORTEST_NS:
+            yield (
+                f"channel.{key} is in nanoseconds, and {longest:g} makes the channel flat. "
+                f"If that was meant in seconds, write {longest * 1e9:g}."
+            )
+    if 0 < (carrier := given.get("carrier_hz") or 0) < _LOWEST_HZ:
+        yield f"channel.carrier_hz is in Hz, and {carrier:g} leaves the channel nearly still."
+
+
+def remarks(channel: settings.Channel) -> Iterator[str]:
+    """Notes on what a model does that its name does not tell."""
+    if not isinstance(channel, settings.Cdl) or channel.elevation_deg or channel.users == 1:
+        return
+    if channel.layout[0] > 1:
+        yield (
+            "All CDL users have the same zenith angles, so the array's rows hardly tell them "
+            "apart. channel.elevation_deg spreads them."
+        )

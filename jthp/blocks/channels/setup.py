@@ -10,24 +10,24 @@ import numpy as np
 from jthp import limits
 from jthp.blocks.channels import estimation, files, models
 from jthp.blocks.channels.channel import Channel, Drawn, Fading, Recorded, Repeated
-from jthp.blocks.channels.estimators import GaussianError
+from jthp.blocks.channels.motion import Jakes, Motion
 from jthp.blocks.context import Context, Findings
 from jthp.blocks.own import estimate
 from jthp.blocks.own import metrics as own_metrics
-from jthp.blocks.own.channel import own_model
+from jthp.blocks.own.channel import OwnFunction, own_model
 from jthp.blocks.own.draw_context import Covariances
 from jthp.blocks.scoring import distributions
+from jthp.blocks.scoring.coding import Coding
 from jthp.channel_files.draws import Draws
 from jthp.channel_files.estimates import WithEstimates
 from jthp.channel_files.pool import Pool
 from jthp.errors import InputError
-from jthp.runner.plan import Metric, Plan, Trial
+from jthp.runner.plan import Metric, Plan, Trial, more_precision
 from jthp.scenario import channels
 from jthp.scenario.channels import Size
-from jthp.scenario.downlink import DownlinkSettings
+from jthp.scenario.downlink import Coded, DownlinkSettings
 from jthp.scenario.study import BITS, Simulation
 from jthp.scenario.traffic import Traffic
-from jthp_kernels.channels import Ageing, ageing
 from jthp_kernels.planar import Planar
 
 
@@ -43,12 +43,13 @@ class ChannelSetup:
     """The size with the users at the start."""
     places: int
     """The most users at any time."""
-    rho: np.ndarray
-    """The correlation from step to step: one value, or one per user."""
+    motion: Motion
     draws: Draws | Pool | None
     subcarriers: int | None
     """The subcarriers that a file or the caller's model gives, where the kind asked for them."""
     group_covariances: np.ndarray | None
+    is_markov: bool
+    """Whether it is jthp that ages the channel, and by `rho`."""
     estimates: WithEstimates | None = None
     """The draws with their estimates, if a file or an array has those too."""
 
@@ -74,7 +75,8 @@ class ChannelSetup:
         limit = np.finfo(self.point.dtype).max ** 0.45
         if 1 / limit < self.power < limit:
             return math.sqrt(self.power)
-        wider = '; dtype = "complex128" keeps the scale' * (self.point.dtype == "complex64")
+        wider = more_precision(self.point.dtype)
+        wider = wider and f"; {wider} keeps the scale"
         self.found.warnings.append(
             f"The channel's mean power of {self.power:.1e} is too extreme to compute with. Own "
             f"code sees the channel and the noise scaled alike, to a mean power of 1{wider}."
@@ -88,16 +90,28 @@ class ChannelSetup:
         return times if times > 1 else None
 
     def need_steps(self, steps: int, key: str) -> None:
+        """Check that the channel can move so many times, as the setting `key` asks."""
+        if self.is_markov and self.motion.departs_from_jakes(steps):
+            is_tracked = self.point.kind.endswith("tracking")
+            theory = " and remove theory" * (is_tracked and self.point.theory)  # type: ignore[attr-defined]
+            self.found.warnings.append(
+                f'With ageing = "{self.motion.law}", the channel follows the speed for one step '
+                "only. Over this run its correlation departs from Jakes' J0. For that, set "
+                f'channel.ageing = "jakes"{theory}.'
+            )
         if self.times and steps >= self.times:
             raise InputError(
                 f"{key}: the channel moves {steps:,} times, but its time axis has only "
                 f"{self.times:,} entries, the first of which is the start; lower {key}"
             )
 
-    def noise(self, streams: int) -> np.ndarray:
+    def noise(self, streams: int, coding: Coding | None = None) -> np.ndarray:
         """The noise variance at each SNR. Eb/N0 counts the bits of `streams` streams."""
         name, levels = self.point.snr_axis
-        bits = streams * BITS[self.point.modulation] if name == "ebn0_db" else 1
+        bits: float = streams * BITS[self.point.modulation]
+        if coding and isinstance(self.point, Coded) and self.point.ebn0_bits == "message":
+            bits *= coding.rate
+        bits = bits if name == "ebn0_db" else 1
         variance = 10 ** (-np.array(levels) / 10) / (bits * self.power)
         if np.any(abs(np.log10(variance)) > 33):
             raise InputError(
@@ -179,22 +193,10 @@ class ChannelSetup:
             *texts,
             found.probes,
             found.further_probes,
-            found.corrected_code,
+            found.corrected,
             found.own_precoders,
+            found.jumps | {(label, f"mean_{name}"): v for (label, name), v in found.jumps.items()},
         )
-
-
-def _motion(channel: channels.Channel) -> tuple[np.ndarray, Ageing]:
-    rho = np.ones(1)
-    if isinstance(channel, channels.Moving) and channel.step_seconds:
-        shift = np.array([channel.doppler_hz if isinstance(channel, channels.Multipath) else 0.0])
-        if channel.speed_kmh and channel.carrier_hz:
-            shift = ageing.doppler_hz(np.array(channel.speed_kmh), channel.carrier_hz)
-        rho = ageing.jakes(shift, channel.step_seconds)
-    elif isinstance(channel, channels.Moving) and channel.rho:
-        rho = np.array(channel.rho)
-    walks = isinstance(channel, channels.GaussMarkov) and channel.ageing == "random-walk"
-    return rho, Ageing.random_walk(rho) if walks else Ageing.stationary(rho)
 
 
 def set_up_channel(
@@ -220,49 +222,60 @@ def set_up_channel(
     places = traffic.places(size, slots) if traffic else size.users
 
     fading: Fading
-    rho, motion = _motion(settings)
+    motion = Motion.of(settings)
     if draws:
         subcarriers = draws.lengths.get("subcarrier")
         timeless = draws.lengths.get("time") == 1
-        ages = timeless and isinstance(settings, channels.Moving) and settings.ages
-        fading = Recorded(size.users, places, ages, wideband, draws.endless)
+        is_markov = ages = timeless and isinstance(settings, channels.Moving) and settings.ages
+        doppler = motion.doppler if ages and motion.law == "jakes" else None
+        fading = Recorded(size.users, places, ages, wideband, draws.endless, doppler=doppler)
         still = timeless and not ages
         if timeless and (ages or not wideband):
-            moves = "ages by rho, with independent Gaussian changes" if ages else "stays as it is"
+            moves = "ages, with independent Gaussian changes" if ages else "stays as it is"
             found.notes.append(f'The channel has no "time" axis, so each draw {moves}.')
+        if not timeless and motion.law != "ar1":
+            raise InputError('channel.ageing: the "time" axis moves this channel; remove it')
     else:
         resizable = False
-        newcomers = None
+        is_markov = isinstance(settings, channels.Fading)
         if isinstance(settings, channels.Model):
             model, covariances, resizable = models.narrowband(settings, places, context)
-        if places > size.users and not resizable:
-            model = Repeated(model, -(-places // size.users), places * size.rx)
+        elif not isinstance(model, OwnFunction):
+            is_markov = False
+            if motion.law == "jakes":
+                raise InputError("channel.ageing: your model ages by its own step; remove it")
+        newcomers = None
         if resizable and traffic and arrivals:
             most = min(max(traffic.arrivals), places)
             newcomers = replace(model, users=most)  # type: ignore[type-var]
+        if motion.law == "jakes":
+            model = Jakes(model, motion.doppler)
+            newcomers = newcomers and Jakes(newcomers, motion.doppler)
+        if places > size.users and not resizable:
+            model = Repeated(model, -(-places // size.users), places * size.rx)
         turns = isinstance(settings, channels.MovingMmWave) and bool(settings.angle_step)
-        still = isinstance(settings, channels.Model) and bool(np.all(rho == 1)) and not turns
+        still = isinstance(settings, channels.Model) and not motion.doppler.any() and not turns
         fading = Drawn(model, newcomers)
+    found.warnings += models.doubts(settings)
+    found.notes += models.remarks(settings)
+    if models.stood_still(settings):
+        found.corrected.add("channel")
 
     gains = 10 ** (np.array(settings.gains_db or (0.0,)) / 10)
     gains = gains * draws.gains if draws else np.broadcast_to(gains, places)
     estimator = estimation.gaussian_error(settings, size.rx)
-    channel = Channel(fading, np.sqrt(gains), motion, estimator, size.rx, still)
+    channel = Channel(fading, np.sqrt(gains), motion.ageing, estimator, size.rx, still)
     source = ChannelSetup(
-        point, context, found, channel, size, places, rho, draws, subcarriers, covariances
+        point,
+        context,
+        found,
+        channel,
+        size,
+        places,
+        motion,
+        draws,
+        subcarriers,
+        covariances,
+        is_markov,
     )
     return source if wideband else source.with_own_estimate()
-
-
-def with_fading(
-    source: ChannelSetup, fading: Fading, error_profile: np.ndarray | None = None
-) -> ChannelSetup:
-    """A copy of `source` with its fading replaced.
-
-    `error_profile`, if given, is the amplitude of the estimation error on each tap.
-    """
-    estimator = source.channel.estimator
-    if isinstance(estimator, GaussianError) and error_profile is not None:
-        estimator = replace(estimator, deviation=estimator.deviation * error_profile[:, None, None])
-    channel = replace(source.channel, fading=fading, estimator=estimator, still=False)
-    return replace(source, channel=channel)

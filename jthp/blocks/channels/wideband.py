@@ -1,20 +1,103 @@
 """Spreads a point's channel over the subcarriers of an OFDM grid."""
 
 from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
+from jax import Array
 
 from jthp import limits
 from jthp.blocks.channels import files, models
-from jthp.blocks.channels.channel import ClusteredDelayLine, TappedDelayLine
-from jthp.blocks.channels.csi import Band
-from jthp.blocks.channels.setup import ChannelSetup, with_fading
+from jthp.blocks.channels.channel import Channel, Fading
+from jthp.blocks.channels.csi import Band, Snapshot
+from jthp.blocks.channels.echoes import ClusteredDelayLine, Summed, TappedDelayLine
+from jthp.blocks.channels.estimators import GaussianError
+from jthp.blocks.channels.setup import ChannelSetup
+from jthp.blocks.downlink import Downlink
 from jthp.errors import InputError
-from jthp.scenario import channels
+from jthp.scenario import channels, keys
 from jthp.scenario.messages import explained
 from jthp.scenario.ofdm import DEFAULT_FFT_SIZE, Ofdm
+from jthp_kernels import random
 from jthp_kernels.channels import tr38901
 from jthp_kernels.ofdm import Numerology
+from jthp_kernels.pytree import pytree
+
+_NORMAL_PREFIX = 144 / 2048
+"""The normal cyclic prefix of LTE and NR, as a share of a block."""
+_SPREAD_TOLERANCE = 0.1
+
+
+@pytree
+class BandChannel:
+    channel: Channel
+    band: Band
+
+    def snapshot(self, key: Array, state: Any, number: Array | int, downlink: Downlink) -> Snapshot:
+        """A block's estimate and its true channel, on each used subcarrier."""
+        error_key, design_key = random.streams(key, 2)
+        channel = self.channel
+        amplitude = channel.amplitude(state)
+        estimate = channel.unit_estimate(state, channel.draw_error(error_key, state))
+        known = channel.reported(error_key, self.band.spectrum(estimate) * amplitude[:, None])
+        h = self.band.spectrum(channel.unit(state)) * amplitude[:, None]
+        has_taps = isinstance(channel.estimator, GaussianError | None)
+        band = replace(self.band, taps=self.band.as_taps(estimate) if has_taps else None)
+        error = channel.error_variance
+        csi = downlink.csi(design_key, known, amplitude, error, time=number, band=band)
+        return Snapshot(csi, h, exact=channel.estimator is None)
+
+
+class Rounding(NamedTuple):
+    """A channel's echoes, moved to whole samples."""
+
+    fading: Fading
+    band: Band
+    spreads_ns: tuple[float, float]
+    """The RMS delay spread before and after."""
+
+    @property
+    def matters(self) -> bool:
+        exact, rounded = self.spreads_ns
+        return abs(rounded - exact) > _SPREAD_TOLERANCE * exact
+
+    def report(self, source: ChannelSetup, cause: str, fix: str = "") -> None:
+        exact, rounded = self.spreads_ns
+        (source.found.warnings if self.matters else source.found.notes).append(
+            f"{cause} needs each echo on a whole sample. That makes the RMS delay spread "
+            f"{rounded:,.4g} ns in place of {exact:,.4g} ns.{fix * self.matters}"
+        )
+
+
+class Wideband(NamedTuple):
+    source: ChannelSetup
+    band: Band
+    blocks: int
+    rounding: Rounding | None = None
+    """The same channel for filters in time, if the others get it at delays between samples."""
+
+    def for_filters(self, labels: list[str]) -> BandChannel | None:
+        """The channel of these schemes, which are filters in time, if it is not the others'."""
+        if self.rounding is None:
+            return None
+        point = self.source.point
+        others = [label for label in point.schemes if label not in labels]
+        self._mark_corrected(others, self.rounding.matters)
+        if not labels:
+            return None
+        fix = ' The other schemes have the exact delays; chain = "time" gives all the same.'
+        cause = f"A filter in time ({', '.join(labels)})"
+        self.rounding.report(self.source, cause, fix * bool(others))
+        channel = replace(self.source.channel, fading=self.rounding.fading)
+        return BandChannel(channel, self.rounding.band)
+
+    def _mark_corrected(self, labels: list[str], matters: bool) -> None:
+        """Name the schemes whose old results rested on rounded delays."""
+        point = self.source.point
+        assert isinstance(point, Ofdm)
+        for label in labels:
+            if matters or point.code or point.schemes[label].share > 1:
+                self.source.found.corrected.add(keys.spell(("schemes", label)))
 
 
 def _grid(point: Ofdm, source: ChannelSetup, count: int) -> Numerology:
@@ -72,27 +155,63 @@ def _default_grid(point: Ofdm) -> Numerology:
     return Numerology(fft_size, point.subcarriers or max(1, fft_size * 300 // 512))
 
 
-def _given_by_taps(point: Ofdm, source: ChannelSetup) -> tuple[ChannelSetup, Band]:
-    """The channel and the band of a tapped delay line. A narrowband model is a single tap."""
-    grid = _default_grid(point)
-    delays = (0,)
-    if isinstance(point.channel, channels.Multipath):
-        model, delays, amplitudes = models.tapped(  # type: ignore[assignment]
-            point.channel, grid.fft_size, point.subcarrier_hz, point.blocks or 1, source.context
-        )
-        source = with_fading(source, TappedDelayLine(model), amplitudes)
-    grid = replace(grid, prefix=delays[-1] if point.prefix is None else point.prefix)
-    if short := grid.prefix < delays[-1]:
+def _with_fading(source: ChannelSetup, fading: Fading) -> ChannelSetup:
+    channel = replace(source.channel, fading=fading, still=False)
+    return replace(source, channel=channel, is_markov=False)
+
+
+def _at_exact_delays(
+    echoes: Fading, delays: np.ndarray, powers: np.ndarray, grid: Numerology
+) -> Summed:
+    """The echoes on each subcarrier. `delays` are in blocks."""
+    phases = np.exp(-2j * np.pi * np.outer(grid.frequencies, delays))
+    return Summed(echoes, phases, np.sqrt(powers))
+
+
+def _spread_ns(seconds: np.ndarray, powers: np.ndarray) -> float:
+    return float(1e9 * np.sqrt(powers @ (seconds - powers @ seconds) ** 2))
+
+
+def _on_samples(point: Ofdm, source: ChannelSetup, delays: tuple[int, ...]) -> Band:
+    """The band of a channel whose taps lie at these samples."""
+    prefix = delays[-1] if point.prefix is None else point.prefix
+    if short := prefix < delays[-1]:
         source.found.warnings.append(
-            f"The prefix of {grid.prefix} samples is shorter than the channel, whose last tap is "
+            f"The prefix of {prefix} samples is shorter than the channel, whose last tap is "
             f"at {delays[-1]}. The results include the interference between blocks and subcarriers."
         )
-    return source, Band(grid, delays, sends_samples=short or point.chain == "time")
+    grid = replace(_default_grid(point), prefix=prefix)
+    return Band(grid, delays, sends_samples=short or point.chain == "time")
 
 
-def _given_by_clusters(
-    point: Ofdm, channel: channels.Cdl, source: ChannelSetup
-) -> tuple[ChannelSetup, Band]:
+def _given_by_taps(point: Ofdm, channel: channels.Multipath, source: ChannelSetup) -> Wideband:
+    grid = _default_grid(point)
+    blocks = point.blocks or 1
+    model, seconds, powers = models.tapped(channel, point.subcarrier_hz, blocks, source.context)
+    sample_hz = grid.fft_size * point.subcarrier_hz
+    samples = np.rint(seconds * sample_hz)
+    if samples.max() >= grid.fft_size:
+        raise InputError(
+            f"channel: the last tap is at sample {samples.max():.0f}, past the FFT size of "
+            f"{grid.fft_size}; shorten the delays, or lower subcarrier_hz"
+        )
+    delays = np.unique(samples)
+    echoes = TappedDelayLine(model)
+    rounding = Rounding(
+        Summed(echoes, 1.0 * (delays[:, None] == samples), np.sqrt(powers)),
+        _on_samples(point, source, tuple(map(int, delays))),
+        (_spread_ns(seconds, powers), _spread_ns(samples / sample_hz, powers)),
+    )
+    is_whole = np.allclose(samples, seconds * sample_hz, rtol=0, atol=1e-6)
+    if is_whole or rounding.band.sends_samples:
+        if not is_whole:
+            rounding.report(source, "Sending time samples")
+        return Wideband(_with_fading(source, rounding.fading), rounding.band, blocks)
+    exact = _at_exact_delays(echoes, seconds * point.subcarrier_hz, powers, grid)
+    return Wideband(_with_fading(source, exact), Band(grid), blocks, rounding)
+
+
+def _given_by_clusters(point: Ofdm, channel: channels.Cdl, source: ChannelSetup) -> Wideband:
     grid = _default_grid(point)
     table = tr38901.cdl(channel.profile)
     delays = table.delays * channel.delay_spread_ns * 1e-9 * point.subcarrier_hz
@@ -101,22 +220,29 @@ def _given_by_clusters(
             f"channel.delay_spread_ns: the last cluster comes {delays.max():.3g} blocks late; "
             "lower it, or subcarrier_hz"
         )
-    frequencies = (grid.subcarriers - grid.subcarriers[0]) % grid.fft_size
-    model = models.clustered(channel, channel.users, 1 / point.subcarrier_hz)
-    phases = np.exp(-2j * np.pi * np.outer(frequencies, delays))
-    return with_fading(source, ClusteredDelayLine(model, phases, np.sqrt(table.powers))), Band(grid)
+    if late := table.powers[delays > _NORMAL_PREFIX].sum():
+        source.found.warnings.append(
+            f"{100 * late:.2g} % of the CDL's power comes later than a normal cyclic prefix of "
+            f"{1e6 * _NORMAL_PREFIX / point.subcarrier_hz:.3g} µs. The results leave out the "
+            "interference that this would cause."
+        )
+    echoes = ClusteredDelayLine(models.clustered(channel, channel.users, 1 / point.subcarrier_hz))
+    fading = _at_exact_delays(echoes, delays, table.powers, grid)
+    return Wideband(_with_fading(source, fading), Band(grid), point.blocks or 1)
 
 
-def over_band(point: Ofdm, source: ChannelSetup) -> tuple[ChannelSetup, Band, int]:
-    """The source with its wideband fading, the band, and the number of blocks."""
-    blocks = point.blocks or 1
+def over_band(point: Ofdm, source: ChannelSetup) -> Wideband:
+    """The source with its wideband fading. A narrowband model is a single tap."""
     if source.subcarriers:
-        band, blocks = _given_by_subcarrier(point, source, source.subcarriers)
+        wide = Wideband(source, *_given_by_subcarrier(point, source, source.subcarriers))
     elif isinstance(point.channel, channels.Cdl):
-        source, band = _given_by_clusters(point, point.channel, source)
+        wide = _given_by_clusters(point, point.channel, source)
+    elif isinstance(point.channel, channels.Multipath):
+        wide = _given_by_taps(point, point.channel, source)
     else:
-        source, band = _given_by_taps(point, source)
-    if band.delays is None and (point.chain == "time" or point.prefix is not None):
+        wide = Wideband(source, _on_samples(point, source, (0,)), point.blocks or 1)
+    has_samples = wide.rounding or wide.band.delays
+    if not has_samples and (point.chain == "time" or point.prefix is not None):
         raise InputError(
             "this channel is given by its subcarriers and has no paths on whole samples, so chain "
             "and prefix do not apply; remove them"
@@ -124,5 +250,6 @@ def over_band(point: Ofdm, source: ChannelSetup) -> tuple[ChannelSetup, Band, in
     if point.channel.csi_error and not source.subcarriers:
         source.found.notes.append("The estimation error follows the channel's delay profile.")
     with explained(point.table()):
-        point.check_grid(source.size, band.grid.fft_size, blocks)
-    return source.with_own_estimate(band.spectrum), band, blocks
+        point.check_grid(source.size, wide.band.grid.fft_size, wide.blocks)
+    wide.source.need_steps(wide.blocks - 1, "blocks")
+    return wide._replace(source=wide.source.with_own_estimate(wide.band.spectrum))

@@ -91,7 +91,7 @@ def unfrozen(
         return replace(given, value=HostCode(given.value, uses_jax=True), token=uuid.uuid4())
 
     if (supplied := context.once((given, size, "unfrozen"), chosen)) != given:
-        found.corrected_code.add(given.name)
+        found.corrected.add(given.name)
         found.notes.append(
             f"{given.name} draws random numbers of its own. So it runs draw by draw, which is "
             "slow, and the seed does not fix its results."

@@ -174,7 +174,7 @@ def _caller(key: keys.Key, setup: PrecoderSetup) -> Caller:
     )
     is_rescaled = getattr(channel.point.channel, "normalize", None) == "none"
     if is_rescaled:
-        channel.found.corrected_code.add(own.name)
+        channel.found.corrected.add(own.name)
     return Caller(
         OwnCode(own),
         parameters.third_argument(own.value) is not None,

@@ -1,5 +1,6 @@
 """From a precoder's settings to its block. A new precoder registers one function here."""
 
+from collections.abc import Iterator
 from functools import singledispatch
 
 import numpy as np
@@ -10,7 +11,7 @@ from jthp.blocks.precoders.interface import Precoding
 from jthp.blocks.precoders.recursive import Recursive
 from jthp.blocks.precoders.selection import Selected
 from jthp.blocks.precoders.setup import PrecoderSetup
-from jthp.runner.plan import Tunable
+from jthp.runner.plan import Jump, Tunable
 from jthp.scenario import keys
 from jthp.scenario import precoders as settings
 from jthp_kernels.precoders import hybrid, thp
@@ -31,14 +32,37 @@ def _block(scheme: settings.Precoder, key: keys.Key, setup: PrecoderSetup) -> Pr
     raise NotImplementedError
 
 
-def build(scheme: settings.Precoder, key: keys.Key, setup: PrecoderSetup) -> Precoding:
-    """The block for the table at `key`."""
+def _jumps(
+    scheme: settings.Precoder, block: Precoding, setup: PrecoderSetup
+) -> Iterator[tuple[str, Jump]]:
+    """The metrics that are constant for most precoders, and may jump for this one."""
+    fills = isinstance(scheme, settings.Allocating) and scheme.allocation != "equal"
+    needs_rank = isinstance(scheme, settings.BlockDiagonal) and max(setup.streams) > 1
+    if fills or needs_rank or isinstance(scheme, settings.Wmmse | settings.OwnPrecoder):
+        yield "active_streams", Jump(1, sum(setup.streams[: scheme.select]))
+        yield "unserved", Jump(1 / sum(setup.streams), 1)
+    if block.sets_power:
+        yield from (("tx_power", Jump(1)), ("excess_power", Jump(1)))
+    if isinstance(scheme, settings.Coordinated) and min(setup.streams) < setup.source.size.rx:
+        yield "iterations", Jump(scheme.max_iterations, scheme.max_iterations)
+
+
+def _selecting(scheme: settings.Precoder, key: keys.Key, setup: PrecoderSetup) -> Precoding:
     if not scheme.select:
         return _block(scheme, key, setup)
     if setup.source.point.ebn0_db:
         setup.source.found.notes.append("Eb/N0 counts the bits of all users, selected or not.")
     users = min(scheme.select, len(setup.streams))
     return Selected(_block(scheme, key, setup.among(users)), users)
+
+
+def build(scheme: settings.Precoder, key: keys.Key, setup: PrecoderSetup) -> Precoding:
+    """The block for the table at `key`."""
+    block = _selecting(scheme, key, setup)
+    labels = key[1:] or setup.source.point.schemes
+    for name, jump in _jumps(scheme, block, setup):
+        setup.source.found.jumps |= {(label, name): jump for label in labels}
+    return block
 
 
 def build_schemes(setup: PrecoderSetup) -> dict[str, Precoding]:
@@ -82,8 +106,10 @@ def _bd(scheme: settings.BlockDiagonal, key: keys.Key, setup: PrecoderSetup) -> 
 
 @_block.register
 def _wmmse(scheme: settings.Wmmse, key: keys.Key, setup: PrecoderSetup) -> Precoding:
-    setup.note_spare_antennas(key)
-    return designs.Wmmse(scheme.iterations, scheme.robust)
+    if setup.source.size.rx > 1:
+        setup.source.found.corrected.add(keys.spell(key))
+    weights = np.array(scheme.weights)
+    return designs.Wmmse(scheme.iterations, scheme.robust, weights / weights.max())
 
 
 @_block.register

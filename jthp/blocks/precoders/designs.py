@@ -74,13 +74,19 @@ class Rzf(Precoding):
 class Wmmse(Precoding):
     iterations: int = static()
     robust: bool = static()
+    weights: ArrayLike
+    """The weight of each user's rate: one value, or one per user."""
 
-    def design(self, csi: Csi) -> Precoder:
+    def design_for_users(self, csi: Csi) -> Design:
         """Design WMMSE, and give the rest what little power its abandoned streams still had."""
-        precoder = wmmse.design(csi.h.join(), csi.disturbance(self.robust), self.iterations)
+        weights = jnp.asarray(self.weights).at[csi.rows.place[:: csi.rx]].get(mode="clip")
+        noise = csi.disturbance(self.robust)
+        precoder = wmmse.design(csi.by_user, noise, self.iterations, csi.streams, weights)
         w = split(precoder.feedforward)
         scales = precoder.powered * reciprocal(norm(w * precoder.powered))[0]
-        return replace(precoder, feedforward=(w * scales).join(), gain=precoder.gain * scales)
+        precoder = replace(precoder, feedforward=(w * scales).join(), gain=precoder.gain * scales)
+        steps = Sample(jnp.array(self.iterations))
+        return Design(precoder, {"iterations": steps, "converged": Sample(precoder.info.converged)})
 
 
 @pytree

@@ -25,6 +25,11 @@ class Precoding(Adjustable):
         return True
 
     @property
+    def filters_in_time(self) -> bool:
+        """Whether it is a filter on a band's samples, and so needs echoes on whole samples."""
+        return False
+
+    @property
     def own_metrics(self) -> tuple[str, ...]:
         """The names of the metrics that the caller's code reports."""
         return ()

@@ -51,6 +51,10 @@ class Recursive(Precoding):
         return self.lags is None and self.restart == 1
 
     @property
+    def filters_in_time(self) -> bool:
+        return self.lags is not None
+
+    @property
     def schedule(self) -> Array:
         return jnp.where(jnp.arange(self.most + 1) <= self.order, self.step_size, 0)
 

@@ -1,6 +1,7 @@
 """A channel code in front of the modulation: one codeword for each stream of a block."""
 
 import math
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -11,15 +12,16 @@ from jthp.blocks.path import Reception
 from jthp.blocks.scoring import score
 from jthp.blocks.scoring.rounding import RoundingBound
 from jthp.errors import InputError
-from jthp.runner.plan import Metric, Sample
+from jthp.runner.plan import Jump, Jumps, Metric, Sample
 from jthp.scenario import downlink as settings
 from jthp_kernels import ldpc, random
 from jthp_kernels.constellations import Constellation
+from jthp_kernels.ldpc.segments import Segmented, fitting_code
 from jthp_kernels.pytree import pytree, static
 
 METRICS = {
     "bler": Metric("Block error rate", "rate", tabled=True, plotted=True),
-    "coded_ber": Metric("Bit error rate after decoding", "rate"),
+    "coded_ber": Metric("Bit error rate after decoding", "rate", ceiling=0.5),
     "throughput": Metric("Throughput (bit per channel use)", tabled=True, plotted=True),
 }
 
@@ -42,7 +44,7 @@ class SoftBits(NamedTuple):
 
 @pytree
 class Coding:
-    code: ldpc.Code = static()
+    code: ldpc.Code | Segmented = static()
     constellation: Constellation = static()
     iterations: int = static()
 
@@ -54,15 +56,25 @@ class Coding:
         bits = length * constellation.bits
         what = f"code.rate = {table.rate:.4g} on {length:,} {key} of {constellation.name}"
         try:
-            code = ldpc.Code(round(table.rate * bits), bits, constellation.bits)
+            code = fitting_code(round(table.rate * bits), bits, constellation.bits)
+            is_decodable = code.is_decodable
         except ValueError as error:
             raise InputError(f"{what}: {error}; change {key} or the rate") from None
-        if not code.is_decodable:
+        if not is_decodable:
             raise InputError(
                 f"{what}: too little parity is sent to decode even without noise; "
                 f"lower the rate, or use more {key}"
             )
         return cls(code, constellation, table.iterations)
+
+    @property
+    def rate(self) -> float:
+        return self.code.k / self.code.n
+
+    def jumps(self, labels: Iterable[str], streams: int) -> Jumps:
+        """Any trial may deliver all the messages of its `streams`, or none."""
+        most = streams * self.constellation.bits * self.rate
+        return {(label, "throughput"): Jump(most, most) for label in labels}
 
     def draw(self, key: Array, streams: int) -> tuple[Array, Array]:
         """Random messages `[streams, k]`, and the indices `[streams, length]` that carry them."""

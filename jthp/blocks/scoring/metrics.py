@@ -3,17 +3,23 @@
 from jthp.blocks.scoring import distributions
 from jthp.runner.plan import Metric
 
-BER = Metric("Bit error rate", "rate", tabled=True, plotted=True)
+BER = Metric("Bit error rate", "rate", tabled=True, plotted=True, ceiling=0.5)
 SER = Metric("Symbol error rate", "rate")
 ACHIEVABLE_RATE = Metric(
-    "Achievable rate (bit per channel use)", tabled=True, plotted=True, replaces="sum_rate"
+    "Achievable rate (bit per channel use)",
+    tabled=True,
+    plotted=True,
+    replaces="sum_rate",
+    errors="ber",
 )
 TRANSMISSION = {
-    "tx_power": Metric("Transmit power (budget 1)"),
-    "excess_power": Metric("Mean power above the budget of each draw", default=0),
+    "tx_power": Metric("Transmit power (budget 1)", steady=True),
+    "excess_power": Metric("Mean power above the budget of each draw", default=0, steady=True),
     "outage": Metric("Share of draws in outage", "share"),
-    "active_streams": Metric("Streams that get power", tabled=True),
+    "active_streams": Metric("Streams that get power", tabled=True, steady=True),
     "unserved": Metric("Share of streams without power", "share"),
+    "iterations": Metric("Mean iterations", default=0, steady=True),
+    "converged": Metric("Share of draws converged", "share", default=1),
 }
 DOWNLINK = {
     "ber": BER,
@@ -26,7 +32,5 @@ DOWNLINK = {
     ),
     **TRANSMISSION,
     **distributions.METRICS,
-    "iterations": Metric("Mean iterations", default=0),
-    "converged": Metric("Share of draws converged", "share", default=1),
     "cooperating": Metric("Share of draws in which users pool their antennas", "share", default=0),
 }

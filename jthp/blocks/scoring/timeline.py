@@ -36,6 +36,7 @@ def with_means(axis: str, metrics: Mapping[str, Metric]) -> dict[str, Metric]:
             metric,
             title=metric.title if metric.beside else f"{metric.title}, window mean",
             beside=metric.beside and f"mean_{metric.beside}",
+            errors=metric.errors and f"mean_{metric.errors}",
             replaces=metric.replaces and f"mean_{metric.replaces}",
         )
         for name, metric in metrics.items()

@@ -4,6 +4,7 @@ Each user has a place, which holds its channel for as long as it stays. The orde
 list of places, and the factors follow that list.
 """
 
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -11,6 +12,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jthp.runner.plan import SHARED, Jump, Jumps
 from jthp.scenario import traffic as settings
 from jthp_kernels import lq, random
 from jthp_kernels.planar import Planar
@@ -134,6 +136,15 @@ class Traffic:
             factors, each_one = lax.scan(come, factors, jnp.arange(self.most_coming * rx))
             accepted = each_one.all()
         return factors, accepted
+
+
+def jumps(traffic: settings.Traffic, labels: Iterable[str], streams: tuple[int, ...]) -> Jumps:
+    """The jumps that random traffic causes in a cell with these `streams` in its places."""
+    if traffic.scripted:
+        return {}
+    most = min(max(*traffic.arrivals, *traffic.departures), len(streams))
+    found = {(label, "active_streams"): Jump(most * streams[0], sum(streams)) for label in labels}
+    return found | {(SHARED, "users"): Jump(most, len(streams))}
 
 
 def factorized(rows: Planar, count: Array, complete: bool = False) -> lq.Factors:

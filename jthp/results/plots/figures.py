@@ -16,7 +16,14 @@ from matplotlib.lines import Line2D
 
 from jthp.errors import InputError
 from jthp.results.folder import Writer
-from jthp.results.layout import main_metric, plotted, stored_scenario, unfair_schemes, with_parts
+from jthp.results.layout import (
+    ebn0_bits,
+    main_metric,
+    plotted,
+    stored_scenario,
+    unfair_schemes,
+    with_parts,
+)
 from jthp.results.plots import curves, legend, scales, style
 from jthp.results.plots.labels import Labels
 from jthp.results.plots.roles import arranged
@@ -33,7 +40,7 @@ class _Drawing:
         self.results, self.roles = arranged(with_parts(results, name), name, options)
         self._name = name
         self._options = options
-        self._labels = Labels(options.names)
+        self._labels = Labels(options.names, ebn0_bits(results))
         self._logarithmic = results[name].attrs["scale"] == "log"
         self.panels: list[tuple[str, list[curves.Curve], list[curves.Theory]]] = []
         for place in np.ndindex(*(self.results.sizes[dim] for dim in self.roles.panels)):

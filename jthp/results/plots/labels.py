@@ -97,15 +97,19 @@ def phrase(key: str, value: Any) -> str:
 class Labels:
     """A figure's labels, which follow the user's `names` for schemes, axes and metrics."""
 
-    def __init__(self, names: Mapping[str, str]) -> None:
+    def __init__(self, names: Mapping[str, str], ebn0_bits: str | None = None) -> None:
         self._names = names
+        self._ebn0_bits = ebn0_bits
 
     def own(self, key: Hashable) -> str | None:
         name = self._names.get(str(key))
         return name and with_maths(name)
 
     def title(self, axis: Hashable) -> str:
-        return self.own(axis) or _words(str(axis))[0]
+        title = _words(str(axis))[0]
+        if axis == "ebn0_db" and self._ebn0_bits:
+            title = title.replace(" (dB)", f" per {self._ebn0_bits} bit (dB)")
+        return self.own(axis) or title
 
     def value(self, axis: Hashable, value: Any, alone: bool = False) -> str:
         """The label of one value of an axis. `alone` is for a tick, whose axis has a title."""

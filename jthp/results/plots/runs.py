@@ -7,7 +7,15 @@ import numpy as np
 import xarray as xr
 
 from jthp.errors import InputError
-from jthp.results.layout import ABSENT, SNR_AXES, UNFAIR, main_metric, stored_scenario, with_parts
+from jthp.results.layout import (
+    ABSENT,
+    SNR_AXES,
+    UNFAIR,
+    ebn0_bits,
+    main_metric,
+    stored_scenario,
+    with_parts,
+)
 from jthp.results.plots.labels import phrase
 from jthp.scenario import keys
 
@@ -38,6 +46,8 @@ def joined(runs: Sequence[xr.Dataset], given: Sequence[str | None], name: str | 
     parts = [part.reset_coords(drop=True) for part in parts]
     if all(any(axis in part.dims for part in parts) for axis in SNR_AXES):
         raise InputError("one run is over snr_db and another over ebn0_db; they share no axis")
+    if len(set(map(ebn0_bits, runs)) - {None}) > 1:
+        raise InputError("the runs differ in ebn0_bits, so they share no axis; run one again")
     coords: dict[Any, list[Any]] = {}
     for dim, values in ((dim, part[dim].values.tolist()) for part in parts for dim in part.dims):
         coords[dim] = list(dict.fromkeys([*coords.get(dim, ()), *values]))
@@ -57,6 +67,6 @@ def joined(runs: Sequence[xr.Dataset], given: Sequence[str | None], name: str | 
         variables[variable] = xr.concat([p.transpose(*coords) for p in pieces], along).assign_attrs(
             like.attrs
         )
-    results = xr.Dataset(variables, attrs=runs[0].attrs)
+    results = xr.Dataset(variables, attrs=next(filter(ebn0_bits, runs), runs[0]).attrs)
     results[name].attrs["plotted"] = 1
     return results.assign_coords(run=np.array(_names(runs, given), object)) if shared else results

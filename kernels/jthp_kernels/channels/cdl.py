@@ -79,6 +79,8 @@ class Cdl:
     sector_deg: ArrayLike = 120.0
     doppler: ArrayLike | None = None
     """The largest Doppler shift in turns per step: one value, or one per user."""
+    elevation_deg: ArrayLike = 0.0
+    """The width of the range over which the users' zenith angles of departure are shifted."""
 
     def _gains(self, key: Array, amplitude: Array) -> Planar:
         """Draw the rays' gains `[users, polarisations, rays]`, with random phases."""
@@ -103,8 +105,9 @@ class Cdl:
             np.repeat(centres, _RAYS) + offset * (width * spread)
             for centres, width, offset in zip(table.angles.T, table.spreads, offsets, strict=True)
         )
-        bearing, heading = random.uniform(direction_key, (self.users, 2)).T[..., None]
+        bearing, heading, height = random.uniform(direction_key, (self.users, 3)).T[..., None]
         aod = aod + (bearing - 0.5) * self.sector_deg
+        zod = jnp.clip(zod + (height - 0.5) * self.elevation_deg, 0, 180)
 
         shares = np.where(table.specular[:, None], np.arange(_RAYS) == 0, 1 / _RAYS)
         amplitude = np.sqrt(table.powers[:, None] * shares).ravel() * _element_amplitude(aod, zod)

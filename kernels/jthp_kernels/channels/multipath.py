@@ -23,15 +23,6 @@ PROFILES = {
 """Delays in ns and powers in dB, from 3GPP TS 36.104, Annex B.2."""
 
 
-def sampled_profile(
-    delays_ns: np.ndarray, powers: np.ndarray, sample_hz: float
-) -> tuple[tuple[int, ...], np.ndarray]:
-    """Move each path to its nearest sample, and return the distinct delays and their powers."""
-    samples = np.rint(delays_ns * 1e-9 * sample_hz)
-    delays, tap = np.unique(samples, return_inverse=True)
-    return tuple(int(delay) for delay in delays), np.bincount(tap, powers)
-
-
 def block_correlation(blocks: int, doppler_hz: float, block_seconds: float) -> np.ndarray:
     return scipy.linalg.toeplitz(jakes(doppler_hz, block_seconds * np.arange(blocks)))
 
@@ -69,7 +60,7 @@ class Multipath:
         turns = self.direct.draw(
             random.fold_in(key, 0), self.users // self.rx, self.rx, self.antennas
         )
-        direct = self.direct.matrix(
-            turns.reshape(self.users, -1), jnp.arange(blocks)[:, None, None]
-        )
+        assert self.direct.cosine is not None
+        steps = jnp.arange(blocks)[:, None, None] * self.direct.cosine
+        direct = self.direct.matrix(turns.reshape(self.users, -1), steps)
         return taps + direct[:, None] * (jnp.arange(paths) == 0)[:, None, None]

@@ -28,6 +28,15 @@ def _on_each(function: Callable[[Array], Array], words: Array, length: int, name
     return results.reshape(*words.shape[:-1], results.shape[-1]).astype(jnp.int32)
 
 
+def base_graph(k: int, n: int) -> int:
+    """The number of the standard's base graph for `k` message bits in `n`, which is 1 or 2."""
+    return 2 if k <= 292 or (k <= 3824 and k <= 0.67 * n) or 4 * k <= n else 1
+
+
+def longest_message(graph: int) -> int:
+    return MESSAGE_COLUMNS[graph] * max(LIFTING_SETS)
+
+
 @dataclass(frozen=True)
 class Code:
     """The code that sends `k` message bits as `n` bits, interleaved for `bits_per_symbol`.
@@ -45,7 +54,7 @@ class Code:
             raise ValueError(f"{self.n} bits do not fill symbols of {self.bits_per_symbol} bits")
         if self.k > HIGHEST_RATE * self.n:
             raise ValueError(f"{self.k:,} bits in {self.n:,} exceed the rate {HIGHEST_RATE}")
-        longest = MESSAGE_COLUMNS[self.base_graph] * max(LIFTING_SETS)
+        longest = longest_message(self.base_graph)
         if not SHORTEST <= self.k <= longest:
             raise ValueError(
                 f"a message has {SHORTEST} to {longest:,} bits at this rate, not {self.k:,}"
@@ -54,9 +63,7 @@ class Code:
     @property
     def base_graph(self) -> int:
         """The number of the standard's base graph, 1 or 2."""
-        k = self.k
-        n = self.n
-        return 2 if k <= 292 or (k <= 3824 and k <= 0.67 * n) or 4 * k <= n else 1
+        return base_graph(self.k, self.n)
 
     @property
     def lifting_size(self) -> int:

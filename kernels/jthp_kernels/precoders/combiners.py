@@ -3,7 +3,17 @@
 import numpy as np
 from jax import Array
 
+from jthp_kernels.lq.gram_schmidt import gram_schmidt
 from jthp_kernels.planar import Planar
+from jthp_kernels.spectrum import strongest_modes
+
+
+def strongest_rows(h: Planar, count: int) -> Planar:
+    """The orthonormal rows `c` that take the most power out of `c @ h`, the strongest first.
+
+    Those beyond the rank of `h` may be zero.
+    """
+    return gram_schmidt(strongest_modes(h, count))[1]
 
 
 class StreamLayout:

@@ -28,6 +28,8 @@ class DesignInfo:
     The subcarriers of an OFDM block then share one such factor."""
     condition: Array | None = None
     """The condition number of the matrix that the design factorised, if any."""
+    converged: Array | None = None
+    """Whether an iteration has come to rest."""
 
 
 def divided(rows: Planar, gain: Array) -> Planar:

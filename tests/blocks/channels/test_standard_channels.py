@@ -1,5 +1,7 @@
 """3GPP's clustered and tapped delay lines, and Rayleigh fading with correlation or a direct ray."""
 
+import re
+
 import jax
 import numpy as np
 import pytest
@@ -7,11 +9,11 @@ from scipy.linalg import toeplitz
 from scipy.special import j0
 
 import jthp
-from jthp import kinds
-from jthp.blocks.context import Context
 from jthp_kernels.channels import ageing, tr38901
 from jthp_kernels.channels.cdl import Cdl
-from tests.studies import small
+from tests.blocks.channels.draws import correlation, drawn, plan_of
+from tests.reference import gaussian
+from tests.studies import run, small
 
 EIGENVALUES = {
     ("a", False): [0.889, 0.075, 0.029, 0.003, 0.002],
@@ -23,29 +25,6 @@ EIGENVALUES = {
 }
 MOVING = {"speed_kmh": 108, "carrier_hz": 3e9}
 DOPPLER_HZ = 30 * 3e9 / 299_792_458
-
-
-def drawn(kind, channel, steps=1, count=1500, **settings):
-    """`[draws, steps, subcarriers in ofdm, rows, antennas]`."""
-    scenario = small(kind, channel=channel, schemes={"it": {"type": "mf"}}, **settings)
-    trial = kinds.plans(Context(scenario))[0].trial
-
-    def run(key):
-        def step(state, key):
-            h = trial.channel.matrix(state)
-            h = trial.band.spectrum(h) if kind == "ofdm" else h
-            return trial.channel.step(key, state), h.join()
-
-        later = jax.random.split(jax.random.fold_in(key, 99), steps)
-        return jax.lax.scan(step, trial.channel.init(key, None), later)[1]
-
-    return np.asarray(jax.jit(jax.vmap(run))(jax.random.split(jax.random.key(0), count)))
-
-
-def correlation(h, axis):
-    """Of the first entry along `axis` with each of them."""
-    h = np.moveaxis(h, axis, 0).reshape(h.shape[axis], -1)
-    return h @ h[0].conj() / h.shape[1]
 
 
 def delay_spread(h, spacing_hz):
@@ -122,6 +101,89 @@ def test_a_tapped_delay_line_has_its_spread_power_and_direct_ray(profile, direct
     np.testing.assert_allclose(
         [np.mean(abs(h) ** n) for n in (2, 4)], [1, 2 - direct**2], rtol=0.07
     )
+
+
+def tdl_a(spread_ns, **settings):
+    channel = {"antennas": 2, "users": 2, "profile": "tdl-a", "delay_spread_ns": spread_ns}
+    return channel, {"fft_size": 512, "subcarriers": 300, "blocks": 1} | settings
+
+
+@pytest.mark.parametrize("spread_ns", [10, 30])
+def test_echoes_between_samples_keep_their_exact_delays(spread_ns):
+    channel, settings = tdl_a(spread_ns)
+    table = tr38901.tdl("a")
+    apart_hz = 15e3 * np.r_[0:150, 151:301]
+    exact = np.exp(-2e-9j * np.pi * spread_ns * np.outer(apart_hz, table.delays)) @ table.powers
+    found = correlation(drawn("ofdm", channel, count=1000, **settings), 2)
+    np.testing.assert_allclose(1 - found[-1] / found[0], 1 - exact[-1], rtol=0.08)
+    np.testing.assert_allclose(found / found[0], exact, atol=0.03)
+
+
+@pytest.mark.parametrize(
+    ("spread_ns", "settings", "words"),
+    [
+        (10, {"chain": "time"}, r"time samples .* 2\.2\d+ ns in place of 10 ns"),
+        (30, {"prefix": 1}, r"time samples .* 4[12]\.\d+ ns in place of 30 ns"),
+        (30, {"schemes": {"it": {"type": "recursive"}}}, r"in time \(it\) .* 4[12]\.\d+ ns"),
+    ],
+)
+def test_what_needs_whole_samples_says_which_spread_ran(spread_ns, settings, words):
+    channel, settings = tdl_a(spread_ns, **settings)
+    assert re.search(words, " ".join(plan_of("ofdm", channel, **settings).warnings))
+
+
+def exact_rate_of_shared_zf(rng):
+    """One ZF matrix for 60 subcarriers of TDL-A with 30 ns, at 8 × 2 and 30 dB."""
+    table = tr38901.tdl("a")
+    phases = np.exp(-2j * np.pi * 15e3 * 30e-9 * np.outer(np.arange(60), table.delays))
+    h = np.einsum("sl,dlkm->dskm", phases * table.powers**0.5, gaussian(rng, 1000, 23, 2, 8))
+    w = np.linalg.pinv(h[:, 30:31])
+    powers = abs(h @ w / np.linalg.norm(w, axis=(2, 3), keepdims=True)) ** 2
+    own = np.einsum("dskk->dsk", powers)
+    return np.log2(1 + own / (powers.sum(3) - own + 1e-3)).sum(2).mean()
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*whole sample")
+def test_a_filter_in_time_has_the_channel_of_the_time_chain_and_leaves_the_others_theirs(rng):
+    channel, settings = tdl_a(30, stop={"trials": 60}, snr_db=30)
+    schemes = {"filter": {"type": "recursive", "start": "zf"}, "zf": {"type": "zf", "share": 60}}
+
+    settings |= {"channel": channel | {"antennas": 8}, "schemes": schemes}
+    both, in_time = (
+        run("ofdm", chain=chain, **settings)["sum_rate"].values.ravel()
+        for chain in ("auto", "time")
+    )
+    assert both[0] == pytest.approx(in_time[0], rel=1e-3)
+    assert both[1] == pytest.approx(exact_rate_of_shared_zf(rng), rel=0.02)
+    assert both[1] > 1.02 * in_time[1]
+
+
+@pytest.mark.parametrize(
+    ("channel", "words"),
+    [
+        ({"profile": "tdl-c", "delay_spread_ns": 3e-7}, "meant in seconds, write 300"),
+        ({"delays_ns": [0, 5e-6], "powers_db": [0, 0]}, "meant in seconds, write 5000"),
+        ({"model": "cdl", "delay_spread_ns": 1e-7}, "meant in seconds, write 100"),
+        ({"model": "cdl", "speed_kmh": 3, "carrier_hz": 3.5}, "carrier_hz is in Hz"),
+        ({"model": "cdl", "delay_spread_ns": 1000}, "later than a normal cyclic prefix of 4.69 µs"),
+        ({"model": "cdl", "delay_spread_ns": 500}, None),
+        ({"profile": "tdl-c", "delay_spread_ns": 0}, None),
+    ],
+)
+def test_doubtful_numbers_get_a_warning(channel, words):
+    warnings = plan_of("ofdm", {"antennas": 4, "users": 2} | channel).warnings
+    assert [words in text for text in warnings] == [True] * bool(words)
+
+
+def test_cdl_s_users_share_their_zenith_angle_until_they_are_spread():
+    channel = {"model": "cdl", "array": [16, 1], "users": 2, "profile": "e"}
+    assert "same zenith angles" in " ".join(plan_of("link", channel).notes)
+    assert not plan_of("link", channel | {"elevation_deg": 40}).notes
+    h = drawn("churn", channel | {"elevation_deg": 40}, traffic={})
+    zenith = np.degrees(np.arccos(np.angle((h[..., 1:] * h[..., :-1].conj()).sum(-1)) / np.pi))
+    expected = 99.6 + np.array([-16, 0, 16])  # about the table's line of sight
+    np.testing.assert_allclose(np.quantile(zenith, [0.1, 0.5, 0.9]), expected, atol=2)
 
 
 def test_correlation_and_a_line_of_sight_on_the_rayleigh_model():

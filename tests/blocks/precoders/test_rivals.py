@@ -1,5 +1,7 @@
 """The rivals of THP, user selection and water-filling, in whole runs."""
 
+import re
+
 import numpy as np
 import pytest
 
@@ -138,6 +140,42 @@ def test_a_codeword_is_erased_on_the_subcarriers_where_its_user_is_not_selected(
     assert (results["bler"].item(), results["throughput"].item()) == (0.5, 2)
 
 
+@pytest.mark.slow
+def test_wmmse_with_combiners_beats_coordinated_zf_and_follows_its_weights(rng):
+    h, weights = gaussian(rng, 30, 3, 2, 4), [1, 1, 5]
+    schemes = {"wmmse": {"type": "wmmse", "weights": [1] * 3}, "zf": {"type": "coordinated-zf"}}
+    schemes["weighted"] = {"type": "wmmse", "weights": weights}
+    channel = {"model": "file", "normalize": "none"}
+    scenario = small(channel=channel, schemes=schemes, streams=1, snr_db=10, per_user=True, stop={})
+    results = jthp.run(scenario, channel=h).squeeze()
+    for label, each in {"wmmse": [1] * 3, "weighted": weights}.items():
+        designs = [reference.mimo_wmmse(one, 0.1, 20, (1, 1, 1), each) for one in h]
+        expected = np.mean([*map(reference.mimo_rates, h, designs, [0.1] * 30)], axis=0)
+        np.testing.assert_allclose(results["rate_per_user"].loc[label], expected, rtol=2e-3)
+    assert results["sum_rate"].loc["wmmse"] > results["sum_rate"].loc["zf"]
+    assert re.search(r"wmmse: 20.0 iterations.* % of the draws did not", results.attrs["notes"])
+
+
+@pytest.mark.slow
+@pytest.mark.optimized
+def test_block_diagonalisation_on_the_mmwave_channel_of_rank_three(rng):
+    def steering(n):
+        return np.exp(
+            1j * np.pi * np.sin(rng.uniform(0, 2 * np.pi, (3000, 2, 3, 1))) * np.arange(n)
+        )
+
+    h = np.einsum("dup,dupr,dupn->durn", gaussian(rng, 3000, 2, 3), steering(4), steering(16))
+    gains = np.array([reference.block_diagonal_gains(each, (2, 2)) for each in h / np.sqrt(3)])
+    channel = {"model": "mmwave", "antennas": 16, "users": 2, "rx_antennas": 4}
+    settings = {"schemes": {"bd": {"type": "bd"}}, "snr_db": 10, "stop": {"trials": 6000}}
+    results = run(channel=channel, streams=2, **settings).squeeze()
+    assert results["sum_rate"] == pytest.approx(
+        np.log2(1 + 2.5 * gains**2).sum(1).mean(), rel=0.015
+    )
+    assert (results["outage"], results["sum_rate_status"]) == (0, "ok")
+
+
+@pytest.mark.slow
 def test_block_diagonalisation_on_stored_draws(rng):
     h = gaussian(rng, 20, 2, 2, 5)
     scenario = small(schemes={"bd": {"type": "bd"}}, streams=1, snr_db=10, stop={"trials": 20})
@@ -156,6 +194,8 @@ def test_block_diagonalisation_on_stored_draws(rng):
         ({"type": "zf", "select": 5}, {"channel.users": 9}, "cannot serve 5"),
         ({"type": "zf", "select": 1}, {"channel.rx_antennas": 2, "streams": [1, 2]}, "equally"),
         ({"type": "recursive", "select": 1}, {}, "the same users"),
+        ({"type": "wmmse", "weights": [1, 2, 3]}, {}, "3 values for 2 users"),
+        ({"type": "recursive"}, {"channel.users": 9}, 'use type = "rzf"$'),
         ({"type": "vp"}, {"modulation": "8psk"}, "square QAM"),
     ],
 )

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import jthp
+from jthp.results.table import tables
 from jthp_kernels import constellations, information
 from jthp_kernels.precoders import linear
 from tests.studies import run, small
@@ -92,6 +93,34 @@ def test_a_coded_run_stops_by_its_block_error_rate_and_resumes(tmp_path, rng):
     assert results["bler_trials"] < 5000
 
 
+def test_a_rate_may_have_half_a_step():
+    assert small(code={"rate": "682.5/1024"}).code.rate == 682.5 / 1024
+
+
+@pytest.mark.slow
+@pytest.mark.optimized
+def test_a_full_carrier_decodes_just_above_shannon_s_limit_for_message_bits():
+    """With 3 bits per symbol, 64-QAM needs 4.2 dB per message bit. There are two code blocks."""
+    scenario = {"kind": "ofdm", "modulation": "64qam", "fft_size": 4096, "subcarriers": 3276}
+    scenario |= {"code": {"rate": 0.5}, "stop": {"trials": 4}, "schemes": {"zf": NOMINAL["zf"]}}
+    scenario["channel"] = {"model": "file", "axes": ["subcarrier", "user", "antenna"]}
+    h = np.exp(1j * np.arange(3276))[:, None, None]
+    levels = np.array([4.0, 6.5])
+    message = jthp.run(scenario | {"ebn0_db": list(levels), "ebn0_bits": "message"}, channel=h)
+    assert message["mean_throughput"].values.tolist() == [[0, 3]]
+    assert 'noise = "integrated"' not in message.attrs["notes"]
+    coded = jthp.run(scenario | {"ebn0_db": list(levels + 10 * np.log10(0.5))}, channel=h)
+    np.testing.assert_allclose(coded["sum_rate"], message["sum_rate"], rtol=1e-5)
+    np.testing.assert_allclose(
+        message["sum_rate"][0, :, 0], np.log2(1 + 3 * 10 ** (levels / 10)), 1e-5
+    )
+    for results, words in (coded, "per coded bit"), (message, "per message bit"):
+        assert words in tables(results)
+        assert words in jthp.plot(results).axes[0].get_xlabel()
+    with pytest.raises(jthp.InputError, match="differ in ebn0_bits"):
+        jthp.plot([coded, message])
+
+
 def test_a_draw_in_outage_loses_its_codewords():
     h = np.array([[1, 0, 0, 0], [0, 0, 0, 0]])
     results = jthp.run(small(channel={"model": "file"}, **CODED), channel=h)
@@ -160,7 +189,8 @@ def test_tuning_raises_the_achievable_rate():
         ("link", {"code.rate": 0.99}, "0.95"),
         ("link", {"code.rate": "half"}, "code.rate"),
         ("link", {"symbols": 4}, "12 to 3,840 bits at this rate, not 8; change symbols"),
-        ("link", {"symbols": 5000}, "not 10,000; change symbols"),
+        ("link", {"code.rate": "1/0"}, 'no fraction; write it like "2/3"'),
+        ("link", {"sweep.ebn0_bits": ["coded", "message"]}, "cannot be swept"),
         ("link", {"symbols": 10, "code.rate": 0.95}, "too little parity"),
         ("ofdm", {"subcarriers": 4}, "change subcarriers"),
         ("churn", {}, "code.*unknown setting"),

@@ -35,13 +35,14 @@ SCHEMES = {name: {"type": name} for name in variants(precoders.AnyPrecoder, "typ
     "mmse-thp": {"type": "cthp", "regularization": 1, "order": "vblast", "robust": True},
     "mmse-vp": {"type": "vp", "regularization": 1, "width": 2},
     "selected cthp": {"type": "cthp", "select": 2},
+    "combining wmmse": {"type": "wmmse", "iterations": 5},
     "custom thp": {"type": "custom"},
 }
 OWN = {
     "custom": lambda h, noise: h.conj().T * (abs(h.T) > abs(h).mean(1)),
     "custom thp": lambda h, noise: thp.design(h, constellations.get("16qam"), loading=noise),
 }
-COMBINING = ("bd", "coordinated-cthp", "coordinated-dthp", "coordinated-zf")
+COMBINING = ("bd", "combining wmmse", "coordinated-cthp", "coordinated-dthp", "coordinated-zf")
 ONE_RING = {"model": "one-ring", "groups": 2, "angles_deg": [-20, 20], "spread_deg": 8}
 ONE_RING |= {"antennas": 12, "users": 4, "gains_db": [20, -20, 0, 10]}
 WITH_ANY_ESTIMATE = Shortcut.EFFECTIVE_CHANNEL, Shortcut.ORTHOGONAL, Shortcut.SPAN

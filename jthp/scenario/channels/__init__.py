@@ -1,0 +1,53 @@
+"""The `[channel]` table."""
+
+from jthp.scenario.channels.common import Channel, Custom, Size
+from jthp.scenario.channels.files import File, Span
+from jthp.scenario.channels.models import (
+    Cdl,
+    MmWave,
+    Model,
+    Multipath,
+    OneRing,
+    Rayleigh,
+    check_groups,
+)
+from jthp.scenario.channels.motion import (
+    Fading,
+    Moving,
+    MovingCdl,
+    MovingCustom,
+    MovingFile,
+    MovingMmWave,
+    MovingMultipath,
+    MovingOneRing,
+    MovingRayleigh,
+    WidebandCdl,
+    WidebandMultipath,
+)
+
+__all__ = [
+    "AnyChannel",
+    "AnyMovingChannel",
+    "AnyWidebandChannel",
+    "Cdl",
+    "Channel",
+    "Custom",
+    "Fading",
+    "File",
+    "MmWave",
+    "Model",
+    "Moving",
+    "MovingMmWave",
+    "MovingRayleigh",
+    "Multipath",
+    "OneRing",
+    "Rayleigh",
+    "Size",
+    "Span",
+    "check_groups",
+]
+
+AnyChannel = Rayleigh | MmWave | OneRing | Multipath | Cdl | File | Custom
+_MovingAlike = MovingRayleigh | MovingMmWave | MovingOneRing | MovingFile | MovingCustom
+AnyMovingChannel = _MovingAlike | MovingMultipath | MovingCdl
+AnyWidebandChannel = WidebandMultipath | WidebandCdl | _MovingAlike
