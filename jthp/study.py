@@ -27,7 +27,7 @@ from jthp.runner.loop import Ending, deferred_interrupts, run_jobs
 from jthp.runner.plan import Plan, more_precision
 from jthp.runner.schedule import Schedule
 from jthp.runner.tally import Tally
-from jthp.runner.workers import workers
+from jthp.runner.workers import Workers, workers
 from jthp.scenario.study import Simulation, Stop
 
 _CHECKPOINT = "checkpoint.npz"
@@ -138,7 +138,7 @@ class Study:
                     self._save(folder)
                 if ending == "interrupted" and not schedule.most_trials:
                     raise KeyboardInterrupt
-                results = self._results(pool.description, ending, out)
+                results = self._results(pool, ending, out)
                 if folder:
                     folder.write(files.writers(results))
                     _finish(folder, results, show)
@@ -225,13 +225,14 @@ class Study:
             if unbegun := len(self.plans) - self.schedule.points_begun:
                 yield f"{unbegun:,} of the sweep's {len(self.plans):,} points have not begun."
 
-    def _results(self, device: str, ending: Ending, out: Path | None) -> xr.Dataset:
-        results = assemble(self.scenario, self.plans, self.schedule.tallies, device)
+    def _results(self, pool: Workers, ending: Ending, out: Path | None) -> xr.Dataset:
+        results = assemble(self.scenario, self.plans, self.schedule.tallies, pool.description)
         zeros = max((plan.draws.zero_share for plan in self.plans if plan.draws), default=0.0)
         own = {key[-1] for plan in self.plans for key in plan.own_precoders if key[0] == "schemes"}
         if any(("precoder",) in plan.own_precoders for plan in self.plans):
             own = set(self.scenario.schemes)
-        found = remarks(results, self.scenario, more_precision(self._dtype), zeros, own)
+        wider = more_precision(self._dtype, pool.device.platform)
+        found = remarks(results, self.scenario, wider, zeros, own)
         notes = dict.fromkeys([*self._notes(ending), *found])
         return results.assign_attrs(
             scenario=self.scenario.to_toml(out),

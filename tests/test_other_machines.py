@@ -45,10 +45,14 @@ def test_a_file_that_is_open_elsewhere_loses_no_work(held, tmp_path):
     with pytest.warns(UserWarning, match="held by another program"):
         run(40)
     assert jthp.open(tmp_path)["ber_trials"].max() == 40
+    held["results.jthp-1.csv"] = 99
+    with pytest.warns(UserWarning, match="held by another program"):
+        run(40)
+    assert [path.name for path in tmp_path.glob("results.*.csv")] == ["results.jthp-2.csv"]
     held.clear()
     assert "already held 40 trials" in run(30).attrs["notes"]
     assert read_csv(tmp_path)["trials"].max() == 40
-    assert not list(tmp_path.glob("results.*new*"))
+    assert not list(tmp_path.glob("results.jthp*"))
 
 
 def test_what_is_printed_into_a_file_is_utf_8(tmp_path):

@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 from jthp.blocks.shortcuts import Shortcut
 from jthp.errors import InputError
-from jthp.runner.plan import Jumps, Metric, Probe, Tunable
+from jthp.runner.plan import Jump, Jumps, Metric, Probe, Tunable
 from jthp.runner.progress import Display
 from jthp.scenario import Scenario, keys
 
@@ -72,3 +72,9 @@ class Findings:
     own_metrics: dict[str, Metric] = field(default_factory=dict)
     own_precoders: dict[keys.Key, bool] = field(default_factory=dict)
     jumps: Jumps = field(default_factory=dict)
+
+    def allow(self, jumps: Jumps) -> None:
+        """Add these jumps. A metric that has one already takes the larger, and the lower limit."""
+        for key, new in jumps.items():
+            old = self.jumps.get(key, new)
+            self.jumps[key] = Jump(max(old.size, new.size), min(old.ceiling, new.ceiling))

@@ -4,24 +4,32 @@ import h5py
 import numpy as np
 
 from jthp.channel_files.stored import Stored
-from jthp.errors import InputError
 
-_UNWRITTEN = 9.9692099683868690e36
-"""What netCDF leaves in floating-point values that were never written."""
+_UNWRITTEN = {"i2": -32767, "u2": 65535, "i4": -2147483647, "u4": 4294967295}
+_UNWRITTEN_FLOAT = 9.9692099683868690e36
+"""What netCDF leaves in values that were never written."""
 
 
 def _numbers(dataset: h5py.Dataset, name: str) -> np.ndarray:
+    """An attribute's numbers. Text has none."""
     values = np.ravel(dataset.attrs.get(name, ()))
-    if values.dtype.kind not in "iufc" and values.dtype != dataset.dtype:
-        raise InputError(f"{dataset.name}: its attribute {name} is no number; save the file again")
-    return values
+    return values if values.dtype.kind in "iufc" or values.dtype == dataset.dtype else np.empty(0)
+
+
+def _is_default_fill(dataset: h5py.Dataset) -> bool:
+    if dataset.dtype.kind == "f":
+        return bool(np.isclose(float(dataset.fillvalue), _UNWRITTEN_FLOAT))
+    default = _UNWRITTEN.get(dataset.dtype.str[1:])
+    return default is not None and bool(dataset.fillvalue == default)
 
 
 def decoded(array: Stored, dataset: h5py.Dataset) -> Stored:
     """The values that a dataset's raw `array` stands for. A missing one is NaN."""
+    for name in {"scale_factor", "add_offset"} & set(dataset.attrs):
+        if len(_numbers(dataset, name)) != 1:
+            return Stored.other(f"packed values whose {name} is not one number")
     marks = [mark for name in ("_FillValue", "missing_value") for mark in _numbers(dataset, name)]
-    if dataset.dtype.kind == "f" and np.isclose(float(dataset.fillvalue), _UNWRITTEN):
-        marks.append(dataset.fillvalue)
+    marks += [dataset.fillvalue] if _is_default_fill(dataset) else []
     numbers = [complex(*mark) if mark.dtype.names else mark for mark in marks]
     missing = np.array([each for each in numbers if not np.isnan(each)])
     missing = missing.astype(array.dtype) if array.dtype.kind in "fc" else missing

@@ -235,8 +235,8 @@ def _commented_header(text: str, table: _Table) -> list[str] | None:
         name.strip(' "')
         for name in re.split(r"[,;|\t]" if re.search(r"[,;|\t]", line) else " +", line)
     ]
-    has_indices = sum(bool(name and _INDEX_NAME.fullmatch(name)) for name in names) > 1
-    return names if has_indices and len(names) == len(table.columns) else None
+    indices = sum(bool(name and _INDEX_NAME.fullmatch(name)) for name in names)
+    return names if 1 < indices < len(names) == len(table.columns) else None
 
 
 def open_table(path: Path, text: str) -> dict[str, Stored]:

@@ -273,7 +273,7 @@ def plan(point: Cell, context: Context) -> Plan:
         kurtosis=setting.kurtosis,
         steps=point.steps,
     )
-    source.found.jumps |= users.jumps(point.traffic, point.schemes, streams)
+    source.found.allow(users.jumps(point.traffic, point.schemes, streams))
     exact = {SHARED: tracker_building.step_limit(trackers, setting, len(point.snr_axis[1]))}
     over_time = partial(timeline.with_means, "frame")
     return source.plan(METRICS, trial, {"frame": frames}, exact, over_time)

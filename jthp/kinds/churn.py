@@ -151,10 +151,10 @@ def plan(point: Churn, context: Context) -> Plan:
         slots=point.slots,
         theory=point.with_closed_form(size),
     )
-    source.found.jumps |= users.jumps(point.traffic, point.schemes, streams)
+    source.found.allow(users.jumps(point.traffic, point.schemes, streams))
     anew = Jump(float(operations.refactorization(size.antennas, source.places * size.rx)))
     for label, scheme in point.schemes.items():
         if scheme.refresh_drift or not point.traffic.scripted:
-            source.found.jumps[label, "operations"] = anew
+            source.found.allow({(label, "operations"): anew})
     slots = {"slot": np.arange(1, point.slots + 1)}
     return source.plan(METRICS, trial, slots, over_time=partial(timeline.along, "slot"))

@@ -98,7 +98,7 @@ def plan(point: Link, context: Context) -> Plan:
     taken = snapshots(point, source, schemes.values())
     downlink = Downlink.of(point, context, point.symbols, taken.streams(streams))
     if downlink.coding:
-        source.found.jumps |= downlink.coding.jumps(schemes, sum(streams))
+        source.found.allow(downlink.coding.jumps(schemes, sum(streams)))
     trial = LinkTrial(
         schemes=schemes,
         noise=source.noise(sum(streams), downlink.coding),

@@ -184,7 +184,7 @@ def plan(point: Ofdm, context: Context) -> Plan:
     window = timeline.window_mask(np.arange(blocks), point.window or (0, blocks - 1))
     downlink = Downlink.of(point, context, 1, streams, band.grid.used)
     if downlink.coding:
-        source.found.jumps |= downlink.coding.jumps(schemes, sum(streams))
+        source.found.allow(downlink.coding.jumps(schemes, sum(streams)))
     trial = OfdmTrial(
         schemes=schemes,
         noise=source.noise(sum(streams), downlink.coding),

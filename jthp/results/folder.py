@@ -1,6 +1,7 @@
 """A results folder: one study's, used by one run at a time, and never left half written."""
 
 import os
+import re
 import time
 import warnings
 from collections.abc import Callable, Iterator, Mapping
@@ -16,32 +17,40 @@ _PAUSES = (0.02, 0.05, 0.1, 0.2, 0.5, 1.0)
 """The seconds between attempts to replace a file. Windows refuses while a program has that open."""
 
 
-def _stand_in(path: Path) -> Path:
-    return path.with_suffix(f".jthp-new{path.suffix}")
+def _stand_ins(path: Path) -> dict[int, Path]:
+    """The files that were written in its stead because it could not be replaced, by number."""
+    named = re.compile(rf"{re.escape(path.stem)}\.jthp-(\d+){re.escape(path.suffix)}")
+    nearby = path.parent.iterdir() if path.parent.is_dir() else ()
+    return {int(match[1]): each for each in nearby if (match := named.fullmatch(each.name))}
 
 
 def newest(path: Path) -> Path:
-    """The file, or the one that was written in its stead because it could not be replaced."""
-    return stand_in if path.suffix and (stand_in := _stand_in(path)).is_file() else path
+    """The file, or its last stand-in if that is newer."""
+    stand_ins = _stand_ins(path)
+    if not (stand_ins and path.exists()):
+        return path
+    last = stand_ins[max(stand_ins)]
+    return last if last.stat().st_mtime_ns >= path.stat().st_mtime_ns else path
 
 
 def _move_in(draft: Path, path: Path) -> None:
-    stand_in = _stand_in(path)
-    was_held = stand_in.exists()
-    for pause in _PAUSES[:1] if was_held else _PAUSES:
+    older = _stand_ins(path)
+    for pause in _PAUSES[:1] if older else _PAUSES:
         try:
             draft.replace(path)
+            break
         except PermissionError:
             time.sleep(pause)
-        else:
-            stand_in.unlink(missing_ok=True)
-            return
-    draft.replace(stand_in)
-    warnings.warn(
-        f"{path} is held by another program, so its new contents are in {stand_in.name}. "
-        "Close it and run the same command again.",
-        stacklevel=1,
-    )
+    else:
+        draft.replace(path.with_stem(f"{path.stem}.jthp-{max(older, default=0) + 1}"))
+        warnings.warn(
+            f"{path} is held by another program, so its new contents lie beside it, with "
+            '"jthp" and a number in the name. Close it and run the same command again.',
+            stacklevel=1,
+        )
+    for stale in older.values():
+        with suppress(OSError):
+            stale.unlink()
 
 
 class Folder:

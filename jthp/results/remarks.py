@@ -66,7 +66,8 @@ def _about(scheme: xr.Dataset, zero_share: float, is_own: bool, unfair: str) -> 
     if span("iterations")[1] and not is_own:
         least, most = span("converged")
         failed = f"{'up to ' if least < most else ''}{_percent(1 - least)}"
-        ending = f"{failed} of the draws did not converge" if least < 1 else "all draws converged"
+        ending = f"{failed} of the draws did not converge, so allow more iterations"
+        ending = ending if least < 1 else "all draws converged"
         yield f"{span('iterations')[1]:.1f} iterations on average; {ending}"
     if span("diverged")[1]:
         limit = float(scheme["step_limit"].min()) if "step_limit" in scheme else None

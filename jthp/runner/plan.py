@@ -16,9 +16,9 @@ SHARED = ""
 """The label of a metric that belongs to no scheme, such as the capacity."""
 
 
-def more_precision(dtype: str) -> str:
+def more_precision(dtype: str, platform: str | None = None) -> str:
     """The setting that gives more digits than `dtype`, for a message; or nothing."""
-    elsewhere = " on a CPU or GPU" * (jax.default_backend() == "tpu")
+    elsewhere = " on a CPU or GPU" * ((platform or jax.default_backend()) == "tpu")
     return f'dtype = "complex128"{elsewhere}' * (dtype == "complex64")
 
 
@@ -137,7 +137,7 @@ class Metric:
 
 
 class Jump(NamedTuple):
-    """How far a trial may lie from the others, in a metric that moves in steps."""
+    """How far a trial may lie from the others, in a metric that moves in steps; and its limit."""
 
     size: float
     ceiling: float = math.inf

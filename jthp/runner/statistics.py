@@ -19,6 +19,7 @@ _FEWEST_EFFECTIVE = 30
 """A skewed metric is reliable once this many units, or most of them, contribute to its variance.
 They are counted as (Σ x²)² / Σ x⁴. A count based on the sum alone would accept a long tail whose
 largest values have not been drawn yet."""
+_FEWEST_FOR_A_MEAN = 5
 _UNSEEN = 3
 _QUANTILE = ndtri(0.975)
 
@@ -62,8 +63,10 @@ def _gamma_quantile(mean: np.ndarray, variance: np.ndarray, probability: float) 
     return np.where(variance > 0, mean / shape * gammaincinv(shape, probability), mean)
 
 
-def _rests_on_few(effective: np.ndarray, units: np.ndarray) -> np.ndarray:
-    return effective < _FEWEST_EFFECTIVE * np.clip(1 - _ratio(effective, units), 0, 1)
+def _rests_on_few(
+    effective: np.ndarray, units: np.ndarray, fewest: int = _FEWEST_EFFECTIVE
+) -> np.ndarray:
+    return effective < fewest * np.clip(1 - _ratio(effective, units), 0, 1)
 
 
 def _unseen_steps(
@@ -74,9 +77,9 @@ def _unseen_steps(
     value = _ratio(sums[TOTAL], sums[COUNT])
     squares = scatter * _ratio(units, sums[COUNT]) ** 2
     none = np.zeros_like(value)
-    if jump:
+    if jump and jump.size:
         size = jump.size * (squares < _FEWEST_EFFECTIVE * jump.size**2)
-        return np.minimum(size, value), np.clip(jump.ceiling - value, 0, size)
+        return np.clip(value, 0, size), np.clip(jump.ceiling - value, 0, size)
     is_flat = (scatter == 0) & (not is_fixed)
     if metric.is_own and metric.law == "mean":  # whole numbers are taken for counts
         is_count = (sums[TOTAL] % 1 == 0) & (squares < _FEWEST_EFFECTIVE) & (not is_fixed)
@@ -127,12 +130,13 @@ def estimate(
     effective = _ratio(sums[TOTAL2] ** 2, sums[TOTAL4])
     fall, rise = _unseen_steps(sums, scatter, metric, jump, is_fixed)
     fall = np.where(is_saturated, abs(value), fall)
-    is_doubtful = _rests_on_few(effective, units) & (law != "share")
     if law == "mean":
         low = value - _QUANTILE * np.sqrt(variance)
         high = value + _QUANTILE * np.sqrt(variance)
-        is_doubtful &= (rise == 0) & (not metric.steady)
+        is_sparse = _rests_on_few(effective, units, _FEWEST_FOR_A_MEAN)
+        is_doubtful = is_sparse & (rise == 0) & (not metric.steady)
     else:
+        is_doubtful = _rests_on_few(effective, units) & (law != "share")
         large = _ratio(np.sqrt(_ratio(sums[TOTAL4], sums[TOTAL2])), count)
         unseen = 1 if law == "share" else _UNSEEN * np.clip(1 - _ratio(effective, units), 0, 1)
         low = np.minimum(_gamma_quantile(value, variance, 0.025), value)
@@ -142,7 +146,7 @@ def estimate(
     low = np.minimum(low, value - _reach(variance, fall, units))
     high = np.maximum(high, value + _reach(variance, rise, units))
     if jump or law != "mean":
-        low = np.maximum(low, 0)
+        low = np.where(value < 0, low, np.maximum(low, 0))
         high = np.minimum(high, np.maximum(jump.ceiling if jump else np.inf, value))
     status = np.where(is_doubtful | (units < _FEWEST_UNITS), "unreliable", "ok").astype(object)
     if law in ("rate", "share"):

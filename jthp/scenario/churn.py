@@ -88,6 +88,8 @@ class Churn(PrecoderComparison):
         places = self.traffic.places(size, self.slots)
         self.traffic.check_alike(self.channel, size, places)
         self.channel.check_motion(size.users)
+        if self.theory and getattr(self.channel, "ageing", None) == "jakes":
+            raise Problem('does not hold for ageing = "jakes"; remove either', "theory")
         if len(self.streams or ()) > 1:
             raise Problem("users that come and go share one value", "streams")
         if any(scheme.factors == "updated" for scheme in self.schemes.values()):

@@ -70,8 +70,8 @@ class Nulling(Precoder):
     def check(self, demand: Demand) -> None:
         super().check(demand)
         if self.separates:
-            fix = ', or use type = "rzf"' + " or select" * self.can_select
-            fix = ", or lower streams" if demand.streams > demand.places else fix
+            fix = ', or use type = "rzf"' + " or select" * (self.can_select and demand.alike)
+            fix = ", or lower streams" if demand.places <= demand.size.antennas else fix
             need_antennas(demand.streams, demand.size.antennas, "type", fix=fix)
 
 
@@ -173,7 +173,9 @@ class Successive(Regularized):
     @model_validator(mode="after")
     def _robust_needs_loading(self) -> Self:
         if self.robust and "regularization" not in self.model_fields_set:
-            raise Problem("applies to MMSE-THP; add regularization = 1", "robust")
+            fills = getattr(self, "allocation", "equal") != "equal"
+            fix = "remove it" if fills else "add regularization = 1"
+            raise Problem(f"applies to MMSE-THP; {fix}", "robust")
         return self
 
 

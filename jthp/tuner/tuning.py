@@ -28,6 +28,7 @@ from jthp.runner.plan import Plan
 from jthp.runner.program import Program
 from jthp.runner.workers import workers
 from jthp.scenario import Scenario, load
+from jthp.scenario.downlink import Coded
 from jthp.scenario.study import Simulation, Tune
 from jthp.study import Study
 from jthp.tuner import history
@@ -78,11 +79,21 @@ def _settings(scenario: Scenario) -> tuple[Simulation, Tune]:
     return scenario, scenario.tune
 
 
+def _without_code(scenario: Scenario) -> dict[str, Any]:
+    """The change that keeps a scenario's noise as it is once its code is taken away."""
+    if not (isinstance(scenario, Coded) and scenario.code and scenario.ebn0_bits == "message"):
+        return {}
+    shift = 10 * np.log10(scenario.code.rate)
+    return (
+        {"ebn0_db": [float(each + shift) for each in scenario.ebn0_db]} if scenario.ebn0_db else {}
+    )
+
+
 def _judged(context: Context, settings: Tune) -> Study:
     """The study whose metric is tuned: over the tuning's window, and with a BER that is smooth."""
     changes: dict[str, Any] = {"stop": None, "plot": None}
     if settings.objective == "ber":
-        changes |= {"noise": "integrated", "code": None}
+        changes |= {"noise": "integrated", "code": None, **_without_code(context.scenario)}
     if settings.objective == "achievable_rate":
         changes["achievable_rate"] = True
     if settings.window:

@@ -46,11 +46,26 @@ def test_netcdf_is_unpacked_and_its_gaps_are_refused(encoding, tmp_path):
     np.testing.assert_allclose(read(tmp_path / "b.nc", users=2, **PARTS), H[:, :2], atol=3e-4)
 
 
-def test_values_that_netcdf_never_wrote_are_gaps(tmp_path):
+@pytest.mark.parametrize(("dtype", "fill"), [("f4", 9.96921e36), ("i2", -32767)])
+def test_values_that_netcdf_never_wrote_are_gaps(dtype, fill, tmp_path):
     with h5py.File(tmp_path / "a.nc", "w") as file:
-        file.create_dataset("h", H.shape, "f4", fillvalue=9.96921e36)[:1] = H.real[:1]
+        file.create_dataset("h", H.shape, dtype, fillvalue=fill)[:1] = 9 * H.real[:1]
     with pytest.raises(InputError, match="first in draw 1"):
         read(tmp_path / "a.nc", axes=AXES)
+
+
+def test_text_in_an_attribute_troubles_only_an_array_that_it_would_scale(tmp_path):
+    with h5py.File(path := tmp_path / "a.h5", "w") as file:
+        file.create_dataset("h", data=H).attrs["missing_value"] = "N/A"
+        file.create_dataset("g", data=H).attrs["scale_factor"] = "half"
+    np.testing.assert_allclose(read(path, variable="h"), H)
+    with pytest.raises(InputError, match="scale_factor is not one number"):
+        read(path, variable="g")
+
+
+def test_a_comment_that_names_a_matrix_s_axes_is_no_header(tmp_path):
+    np.savetxt(tmp_path / "h.csv", [[1, 1], [1, -1]], delimiter=",", header="user, antenna")
+    np.testing.assert_allclose(read(tmp_path / "h.csv", axes=AXES[1:])[0], [[1, 1], [1, -1]])
 
 
 @pytest.mark.parametrize(

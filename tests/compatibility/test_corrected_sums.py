@@ -35,7 +35,12 @@ def test_a_finished_folder_gives_its_values_and_marks_the_doubtful_ones(
     name, metric, outdated, tmp_path
 ):
     stored, again = jthp.open(STORED / name), run(name, tmp_path / name)
-    xr.testing.assert_allclose(again[list(stored.data_vars)], stored)
+    ends = [name for name in stored.data_vars if name.endswith(("_low", "_high"))]
+    xr.testing.assert_allclose(again[list(stored.drop_vars(ends))], stored.drop_vars(ends))
+    for end in ends:  # an interval near a limit may have widened
+        widened = (again[end] - stored[end]) * (1 if end.endswith("_high") else -1)
+        assert not (widened < -1e-9).any()
+        assert not (widened > 4 / 60 * np.maximum(stored[end], 1)).any()
     marks = (again[f"{metric}_unfair"] == OUTDATED).all(["snr_db", *{"rate"} & set(again.dims)])
     assert marks.values.tolist() == outdated
     assert "from an earlier release, which could score them wrongly" in again.attrs["notes"]

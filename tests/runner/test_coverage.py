@@ -93,5 +93,7 @@ def test_an_interval_that_is_trusted_misses_the_mean_of_all_runs_rarely(name):
         worst[metric] = missed.mean(0).max()
         varies = np.ptp(value, axis=0) > 10 * rounding
         assert not (is_trusted & (low == high) & varies).any(), metric
+    for metric in {"achievable_rate", "mean_achievable_rate", "throughput"} & set(results):
+        assert results[f"{metric}_high"].max() <= 4 + 1e-6  # two users with QPSK
     assert {metric: share for metric, share in worst.items() if share > 0.12} == {}
     assert 0.01 < np.mean(list(worst.values())) < 0.07

@@ -92,8 +92,7 @@ class ChannelSetup:
     def need_steps(self, steps: int, key: str) -> None:
         """Check that the channel can move so many times, as the setting `key` asks."""
         if self.is_markov and self.motion.departs_from_jakes(steps):
-            is_tracked = self.point.kind.endswith("tracking")
-            theory = " and remove theory" * (is_tracked and self.point.theory)  # type: ignore[attr-defined]
+            theory = " and remove theory" * getattr(self.point, "theory", False)
             self.found.warnings.append(
                 f'With ageing = "{self.motion.law}", the channel follows the speed for one step '
                 "only. Over this run its correlation departs from Jakes' J0. For that, set "

@@ -14,6 +14,7 @@ from jthp.blocks.precoders.setup import PrecoderSetup
 from jthp.runner.plan import Jump, Tunable
 from jthp.scenario import keys
 from jthp.scenario import precoders as settings
+from jthp.scenario.study import BITS
 from jthp_kernels.precoders import hybrid, thp
 from jthp_kernels.precoders.recursive import published_step
 
@@ -35,12 +36,15 @@ def _block(scheme: settings.Precoder, key: keys.Key, setup: PrecoderSetup) -> Pr
 def _jumps(
     scheme: settings.Precoder, block: Precoding, setup: PrecoderSetup
 ) -> Iterator[tuple[str, Jump]]:
-    """The metrics that are constant for most precoders, and may jump for this one."""
+    """The ceilings of its rates, and the metrics that may jump for it and not for most."""
     fills = isinstance(scheme, settings.Allocating) and scheme.allocation != "equal"
     needs_rank = isinstance(scheme, settings.BlockDiagonal) and max(setup.streams) > 1
     if fills or needs_rank or isinstance(scheme, settings.Wmmse | settings.OwnPrecoder):
         yield "active_streams", Jump(1, sum(setup.streams[: scheme.select]))
         yield "unserved", Jump(1 / sum(setup.streams), 1)
+    bits = BITS[setup.source.point.modulation]
+    yield "achievable_rate", Jump(0, bits * sum(setup.streams[: scheme.select]))
+    yield "achievable_rate_per_user", Jump(0, bits * max(setup.streams))
     if block.sets_power:
         yield from (("tx_power", Jump(1)), ("excess_power", Jump(1)))
     if isinstance(scheme, settings.Coordinated) and min(setup.streams) < setup.source.size.rx:
@@ -61,7 +65,7 @@ def build(scheme: settings.Precoder, key: keys.Key, setup: PrecoderSetup) -> Pre
     block = _selecting(scheme, key, setup)
     labels = key[1:] or setup.source.point.schemes
     for name, jump in _jumps(scheme, block, setup):
-        setup.source.found.jumps |= {(label, name): jump for label in labels}
+        setup.source.found.allow({(label, name): jump for label in labels})
     return block
 
 

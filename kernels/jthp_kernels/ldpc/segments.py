@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jthp_kernels.ldpc.code import Code, base_graph, longest_message
+from jthp_kernels.ldpc.code import HIGHEST_RATE, Code, base_graph, longest_message
 
 _CRC_BITS = 24
 _CRC_POLYNOMIAL = 0x1800063
@@ -60,6 +60,8 @@ class Segmented:
     def _block(self) -> _Block:
         """The longest block, not interleaved. A shorter one sends only its first bits."""
         k = -(-self.k // self.blocks) + _CRC_BITS
+        if k > HIGHEST_RATE * self._lengths[-1]:
+            raise ValueError(f"with the CRC of each code block, the rate exceeds {HIGHEST_RATE}")
         return _Block(k, self._lengths[-1], graph=base_graph(self.k, self.n))
 
     @cached_property

@@ -82,6 +82,7 @@ def test_a_tapped_delay_line_s_direct_ray_turns_with_the_speed():
         *((kind, SPEED, {}, '"jakes".') for kind in ("churn", "cell", "downlink-tracking")),
         ("ofdm", SPEED | {"model": "mmwave"}, {}, '"jakes".'),
         ("uplink-tracking", SPEED, {"theory": True}, '"jakes" and remove theory.'),
+        ("churn", SPEED, {"theory": True}, '"jakes" and remove theory.'),
         ("churn", {"model": "multipath", "doppler_hz": 300, "step_seconds": 1e-3}, {}, '"jakes".'),
         ("churn", SPEED, {"slots": 1}, None),
         ("churn", SPEED | {"speed_kmh": 0.1}, {}, None),

@@ -5,7 +5,9 @@ import numpy as np
 import pytest
 
 import jthp
+from jthp.blocks.context import Context
 from jthp.results.table import tables
+from jthp.tuner import tuning
 from jthp_kernels import constellations, information
 from jthp_kernels.precoders import linear
 from tests.studies import run, small
@@ -91,6 +93,14 @@ def test_a_coded_run_stops_by_its_block_error_rate_and_resumes(tmp_path, rng):
     results = jthp.run(jthp.load(scenario, {"stop": {"rel_error": 0.1}}))
     assert results["bler_high"] < 1.1 * results["bler"]
     assert results["bler_trials"] < 5000
+
+
+def test_the_tuner_keeps_the_noise_of_message_bits_when_it_leaves_out_the_code():
+    tune = {"objective": "ber", "parameters": "schemes.it.regularization"}
+    settings = {"schemes": {"it": {"type": "rzf"}}, "tune": tune, "ebn0_bits": "message"}
+    context = Context(small("link", {"ebn0_db": 0}, **CODED, **settings))
+    noise = tuning._judged(context, context.scenario.tune).plans[0].trial.noise
+    np.testing.assert_allclose(noise, [1 / (2 * 4 * 0.5)])
 
 
 def test_a_rate_may_have_half_a_step():
@@ -189,6 +199,7 @@ def test_tuning_raises_the_achievable_rate():
         ("link", {"code.rate": 0.99}, "0.95"),
         ("link", {"code.rate": "half"}, "code.rate"),
         ("link", {"symbols": 4}, "12 to 3,840 bits at this rate, not 8; change symbols"),
+        ("link", {"symbols": 6000, "code.rate": 0.95}, "with the CRC of each code block"),
         ("link", {"code.rate": "1/0"}, 'no fraction; write it like "2/3"'),
         ("link", {"sweep.ebn0_bits": ["coded", "message"]}, "cannot be swept"),
         ("link", {"symbols": 10, "code.rate": 0.95}, "too little parity"),
