@@ -59,6 +59,12 @@ def _private_cache(tmp_path_factory):
 
 
 @pytest.fixture(autouse=True)
+def _cache_is_on(monkeypatch):
+    """A command with --no-cache switches it off for its whole process, and so for later tests."""
+    monkeypatch.setenv("JTHP_CACHE", "on")
+
+
+@pytest.fixture(autouse=True)
 def _quick_compilation(request, monkeypatch):
     """Small runs mostly compile, so only tests marked `optimized` get a long run's code.
 

@@ -41,6 +41,8 @@ def test_the_order_recursion_with_the_paper_s_steps():
 def test_the_fast_routes_equal_the_real_transmit_chain(csi_error):
     schemes = SCHEMES if csi_error else {"tpe": {"type": "tpe"}, "thp": {"type": "dthp"}}
     changes = {"channel.csi_error": csi_error, "channel.gains_db": [0, -6]}
+    on_samples = [sample * 1e9 / (64 * 15e3) for sample in (0, 1, 2, 5)]
+    changes |= {"channel.delays_ns": on_samples, "channel.powers_db": [0, -6, -9, -12]}
     results = run(
         "ofdm", changes, snr_db=[-5, 0], schemes=schemes, sweep={"chain": ["auto", "time"]}
     )
