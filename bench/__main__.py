@@ -28,7 +28,9 @@ def sizes():
 PARTS = {
     "jobs": jobs,
     "scaling": sizes,
-    "rivals": lambda: report.write("rivals", rivals.table(), "precoders.md"),
+    "rivals": lambda: report.write(
+        "rivals", f"{report.machine()}\n\n{rivals.table()}", "precoders.md"
+    ),
     "commands": lambda: report.write("commands", report.command_table(commands())),
     "waits": lambda: report.write(
         "waits", f"{report.machine()}\n\n{report.command_table(waits())}"
