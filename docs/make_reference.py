@@ -114,8 +114,8 @@ def channel_sections():
     yield table(channels.Channel)
     yield from ("Where the channel moves, all also take:\n", table(channels.Moving))
     yield "All but `cdl`, whose rays have their own Doppler shifts, then take:\n"
-    yield table(channels.Fading, channels.Moving.model_fields)
-    common = {*channels.Channel.model_fields, *channels.Fading.model_fields}
+    yield table(channels.MovingGaussian, channels.Moving.model_fields)
+    common = {*channels.Channel.model_fields, *channels.MovingGaussian.model_fields}
     moving = variants(channels.AnyMovingChannel, "model")
     for word, settings in variants(channels.AnyChannel, "model").items():
         yield from (f'**`model = "{word}"`.** {about(settings)}\n', table(settings, common))

@@ -24,8 +24,7 @@ from jthp.blocks.scoring import metrics, timeline
 from jthp.blocks.symbols import Signalling
 from jthp.blocks.trackers import building as tracker_building
 from jthp.blocks.trackers.estimates import EstimateState, TrackedEstimate
-from jthp.blocks.traffic import users
-from jthp.blocks.traffic.users import ActiveUsers, Traffic
+from jthp.blocks.traffic.users import ActiveUsers, Traffic, traffic_jumps
 from jthp.blocks.uplink import Uplink
 from jthp.kinds import tracking
 from jthp.runner.plan import SHARED, Metric, Plan, Sample, Samples, Trial
@@ -112,8 +111,8 @@ class CellTrial(Trial):
         active = state.active
         amplitude = self.channel.amplitude(state.channel)
         h = active.arranged(unit * amplitude[:, None])
-        present = {"present": active.present, "places": active.order}
-        return self.downlink.csi(key, h, active.in_order(amplitude), error, **present)
+        users = {"present": active.present, "places": active.order}
+        return self.downlink.csi(key, h, active.in_order(amplitude), error, **users)
 
     def _propagate(
         self, key: Array, state: CellState, signals: dict[str, Signal]
@@ -228,9 +227,9 @@ class CellTrial(Trial):
 
 def _setting(point: Cell, source: ChannelSetup, noise: float, pilot_noise: float) -> theory.Setting:
     """The setting behind the stability limits and rules, which are for the users at the start."""
-    count, antennas, _ = source.size
-    rho = np.broadcast_to(source.motion.rho, count)
-    gains = source.gains[:count]
+    users, antennas, _ = source.size
+    rho = np.broadcast_to(source.motion.rho, users)
+    gains = source.gains[:users]
     error = theory.pilot_error(rho, gains / pilot_noise)
     kurtosis = uplink.kurtosis(point.uplink_modulation)
     return theory.Setting(rho, gains, noise, error, kurtosis, antennas)
@@ -273,7 +272,7 @@ def plan(point: Cell, context: Context) -> Plan:
         kurtosis=setting.kurtosis,
         steps=point.steps,
     )
-    source.found.allow(users.jumps(point.traffic, point.schemes, streams))
+    source.found.allow(traffic_jumps(point.traffic, point.schemes, streams))
     exact = {SHARED: tracker_building.step_limit(trackers, setting, len(point.snr_axis[1]))}
     over_time = partial(timeline.with_means, "frame")
     return source.plan(METRICS, trial, {"frame": frames}, exact, over_time)

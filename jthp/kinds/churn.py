@@ -17,9 +17,8 @@ from jthp.blocks.downlink import Downlink
 from jthp.blocks.precoders.building import build_schemes
 from jthp.blocks.precoders.setup import PrecoderSetup
 from jthp.blocks.scoring import metrics, timeline
-from jthp.blocks.traffic import users
 from jthp.blocks.traffic.updating import Updater, UpdateState
-from jthp.blocks.traffic.users import ActiveUsers, Traffic
+from jthp.blocks.traffic.users import ActiveUsers, Traffic, traffic_jumps
 from jthp.runner.plan import SHARED, Jump, Metric, Plan, Sample, Samples, Trial
 from jthp.scenario.churn import Churn
 from jthp.theory import operations, rates
@@ -64,9 +63,9 @@ class ChurnTrial(Trial):
         active = state.active
         estimate = active.arranged(channel.estimate(error_key, state.channel, state.error))
         amplitude = active.in_order(channel.amplitude(state.channel))
-        present = {"present": active.present, "places": active.order}
+        users = {"present": active.present, "places": active.order}
         error = active.in_order(jnp.ones_like(amplitude) * channel.error_variance)
-        return self.downlink.csi(key, estimate, amplitude, error, **present)
+        return self.downlink.csi(key, estimate, amplitude, error, **users)
 
     def _closed_form(self, csi: Csi, age: Array, active: ActiveUsers) -> Sample:
         factors = csi.factors or csi.factorized().factors
@@ -151,7 +150,7 @@ def plan(point: Churn, context: Context) -> Plan:
         slots=point.slots,
         theory=point.with_closed_form(size),
     )
-    source.found.allow(users.jumps(point.traffic, point.schemes, streams))
+    source.found.allow(traffic_jumps(point.traffic, point.schemes, streams))
     anew = Jump(float(operations.refactorization(size.antennas, source.places * size.rx)))
     for label, scheme in point.schemes.items():
         if scheme.refresh_drift or not point.traffic.scripted:

@@ -1,8 +1,7 @@
 """`kind = "ofdm"`: a wideband channel over some blocks, and every scheme on each block."""
 
-from collections.abc import Callable
 from dataclasses import replace
-from functools import cache, partial
+from functools import partial
 from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
@@ -82,21 +81,18 @@ class OfdmTrial(Trial):
     def band(self) -> Band:
         return self.wideband.band
 
-    def _snapshots(self, key: Array, state: Any, number: Array | int) -> Callable[[bool], Snapshot]:
-        """Gives a block's snapshot for the schemes that are filters in time, or for the others."""
+    def _channel_of(self, scheme: Precoding) -> BandChannel:
+        return self.rounded if self.rounded and scheme.filters_in_time else self.wideband
 
-        @cache
-        def taken(rounded: bool) -> Snapshot:
-            channel = self.rounded if rounded and self.rounded else self.wideband
-            snapshot = channel.snapshot(key, state, number, self.downlink)
-            _, rows, antennas = snapshot.h.shape
-            if rows <= antennas:
-                snapshot = snapshot._replace(csi=snapshot.csi.factorized())
-            if snapshot.exact and not self.band.sends_samples:  # else the antennas are looked at
-                snapshot = span.offered(snapshot)
-            return snapshot
-
-        return lambda in_time: taken(in_time and self.rounded is not None)
+    def _snapshot(self, channel: BandChannel, key: Array, state: Any, number: Array) -> Snapshot:
+        """A block's snapshot, with the factors and the span that its schemes share."""
+        snapshot = channel.snapshot(key, state, number, self.downlink)
+        _, rows, antennas = snapshot.h.shape
+        if rows <= antennas:
+            snapshot = snapshot._replace(csi=snapshot.csi.factorized())
+        if snapshot.exact and not self.band.sends_samples:  # else the antennas are looked at
+            snapshot = span.offered(snapshot)
+        return snapshot
 
     def _waveform(self, signal: Signal) -> Planar:
         """The samples `[antennas, fft_size]`, by one IFFT per antenna unless there is a filter."""
@@ -120,7 +116,8 @@ class OfdmTrial(Trial):
     ) -> tuple[tuple[Any, dict[str, SchemeState]], Samples]:
         state, earlier = carry
         csi_key, block_key, ageing_key = random.streams(random.fold_in(key, number), 3)
-        snapshots = self._snapshots(csi_key, state, number)
+        in_use = {id(each): each for each in map(self._channel_of, self.schemes.values())}
+        snapshots = {k: self._snapshot(each, csi_key, state, number) for k, each in in_use.items()}
         rows = len(self.channel.amplitude(state))
         block = self.downlink.block(block_key, rows, (self.band.grid.used,))
         zero_forcing = zf_distance.Reference()
@@ -129,7 +126,7 @@ class OfdmTrial(Trial):
         samples = {}
         for label, scheme in self.schemes.items():
             memory, before = earlier[label]
-            snapshot = snapshots(scheme.filters_in_time)
+            snapshot = snapshots[id(self._channel_of(scheme))]
             precoded = self.downlink.precode(scheme, snapshot, block, noise, memory)
             arrival = self._through_taps(precoded, before, state) if before else None
             kept[label] = SchemeState(precoded.memory, before and self._waveform(precoded.signal))
@@ -148,8 +145,8 @@ class OfdmTrial(Trial):
         def start(scheme: Precoding, noise: Array) -> SchemeState:
             """The first state. Where samples are sent, a block of other symbols goes before."""
             csi = first
-            if scheme.filters_in_time and self.rounded:
-                csi = self.rounded.snapshot(csi_key, state, 0, self.downlink).csi
+            if (channel := self._channel_of(scheme)) is not self.wideband:
+                csi = channel.snapshot(csi_key, state, 0, self.downlink).csi
             csi = replace(csi, noise_variance=noise)
             waveform = None
             if self.band.sends_samples:

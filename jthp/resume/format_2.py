@@ -57,6 +57,13 @@ def _outdated_metrics(point: Any, label: str, tally: Tally) -> set[str]:
     return names & _DISTRIBUTIONS if precoder.select or fills or precoder.type == "wmmse" else set()
 
 
+def _ray_stood_still(channel: Any) -> bool:
+    """Whether it has a line of sight and a speed, which did not turn that."""
+    given = dict(channel)
+    has_ray = given.get("k_factor_db") is not None or given.get("profile") in ("tdl-d", "tdl-e")
+    return has_ray and any(given.get("speed_kmh") or ())
+
+
 def mark_outdated(tallies: Sequence[Tally | None], scenario: Scenario) -> None:
     for tally, point in zip(tallies, scenario.points(), strict=True):
         if tally is None:
@@ -64,5 +71,5 @@ def mark_outdated(tallies: Sequence[Tally | None], scenario: Scenario) -> None:
         for label in set(tally.labels) - {SHARED}:
             for name in _outdated_metrics(point, label, tally):
                 tally.state.outdated[tally.places[label, name]] = True
-        for label, name in tally.places if "channel" in tally.plan.corrected else ():
-            tally.state.outdated[tally.places[label, name]] = True
+        if "channel" in tally.plan.corrected or _ray_stood_still(point.channel):
+            tally.state.outdated[:] = True

@@ -63,10 +63,15 @@ def _gamma_quantile(mean: np.ndarray, variance: np.ndarray, probability: float) 
     return np.where(variance > 0, mean / shape * gammaincinv(shape, probability), mean)
 
 
+def _skew(effective: np.ndarray, units: np.ndarray) -> np.ndarray:
+    """The share of the units that add next to nothing to the variance."""
+    return np.clip(1 - _ratio(effective, units), 0, 1)
+
+
 def _rests_on_few(
     effective: np.ndarray, units: np.ndarray, fewest: int = _FEWEST_EFFECTIVE
 ) -> np.ndarray:
-    return effective < fewest * np.clip(1 - _ratio(effective, units), 0, 1)
+    return effective < fewest * _skew(effective, units)
 
 
 def _unseen_steps(
@@ -138,7 +143,7 @@ def estimate(
     else:
         is_doubtful = _rests_on_few(effective, units) & (law != "share")
         large = _ratio(np.sqrt(_ratio(sums[TOTAL4], sums[TOTAL2])), count)
-        unseen = 1 if law == "share" else _UNSEEN * np.clip(1 - _ratio(effective, units), 0, 1)
+        unseen = 1 if law == "share" else _UNSEEN * _skew(effective, units)
         low = np.minimum(_gamma_quantile(value, variance, 0.025), value)
         high = np.maximum(
             _gamma_quantile(value + unseen * large, variance + unseen * large**2, 0.975), value

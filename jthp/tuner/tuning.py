@@ -81,12 +81,12 @@ def _settings(scenario: Scenario) -> tuple[Simulation, Tune]:
 
 def _without_code(scenario: Scenario) -> dict[str, Any]:
     """The change that keeps a scenario's noise as it is once its code is taken away."""
-    if not (isinstance(scenario, Coded) and scenario.code and scenario.ebn0_bits == "message"):
+    if not isinstance(scenario, Coded) or scenario.ebn0_bits != "message":
+        return {}
+    if not (scenario.code and scenario.ebn0_db):
         return {}
     shift = 10 * np.log10(scenario.code.rate)
-    return (
-        {"ebn0_db": [float(each + shift) for each in scenario.ebn0_db]} if scenario.ebn0_db else {}
-    )
+    return {"ebn0_db": [float(each + shift) for each in scenario.ebn0_db]}
 
 
 def _judged(context: Context, settings: Tune) -> Study:

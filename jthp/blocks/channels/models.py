@@ -161,13 +161,6 @@ def tapped(
     return model, delays_ns * 1e-9, np.r_[1 - powers[1:].sum(), powers[1:]].clip(0)
 
 
-def stood_still(channel: settings.Channel) -> bool:
-    """Whether it has a line of sight and a speed, which did not turn that in format 2."""
-    given = dict(channel)
-    has_ray = given.get("k_factor_db") is not None or given.get("profile") in ("tdl-d", "tdl-e")
-    return has_ray and any(given.get("speed_kmh") or ())
-
-
 def doubts(channel: settings.Channel) -> Iterator[str]:
     """Warnings of numbers that look as if they were in another unit."""
     given = dict(channel)

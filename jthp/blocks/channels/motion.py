@@ -32,7 +32,7 @@ class Motion(NamedTuple):
     def of(cls, channel: channels.Channel, seconds: float | None = None) -> "Motion":
         """The motion in steps of so many `seconds`, unless the settings have their own."""
         moving = channel if isinstance(channel, channels.Moving) else channels.Moving()
-        law = channel.ageing if isinstance(channel, channels.Fading) else "ar1"
+        law = channel.ageing if isinstance(channel, channels.MovingGaussian) else "ar1"
         if moving.rho or not (seconds := moving.step_seconds or seconds):
             rho = np.array(moving.rho or (1.0,))
             return cls(rho, ageing.jakes_doppler(rho), False, law)

@@ -236,7 +236,7 @@ def set_up_channel(
             raise InputError('channel.ageing: the "time" axis moves this channel; remove it')
     else:
         resizable = False
-        is_markov = isinstance(settings, channels.Fading)
+        is_markov = isinstance(settings, channels.MovingGaussian)
         if isinstance(settings, channels.Model):
             model, covariances, resizable = models.narrowband(settings, places, context)
         elif not isinstance(model, OwnFunction):
@@ -257,8 +257,6 @@ def set_up_channel(
         fading = Drawn(model, newcomers)
     found.warnings += models.doubts(settings)
     found.notes += models.remarks(settings)
-    if models.stood_still(settings):
-        found.corrected.add("channel")
 
     gains = 10 ** (np.array(settings.gains_db or (0.0,)) / 10)
     gains = gains * draws.gains if draws else np.broadcast_to(gains, places)

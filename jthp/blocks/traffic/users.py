@@ -138,7 +138,9 @@ class Traffic:
         return factors, accepted
 
 
-def jumps(traffic: settings.Traffic, labels: Iterable[str], streams: tuple[int, ...]) -> Jumps:
+def traffic_jumps(
+    traffic: settings.Traffic, labels: Iterable[str], streams: tuple[int, ...]
+) -> Jumps:
     """The jumps that random traffic causes in a cell with these `streams` in its places."""
     if traffic.scripted:
         return {}

@@ -57,7 +57,7 @@ class Moving(Settings):
         one_or_each(self.speed_kmh, users, "users", "channel", "speed_kmh")
 
 
-class Fading(Moving):
+class MovingGaussian(Moving):
     """What a channel takes whose Gaussian part ages."""
 
     ageing: Literal["ar1", "random-walk", "jakes"] = setting(
@@ -67,7 +67,7 @@ class Fading(Moving):
     )
 
 
-class MovingRayleigh(Rayleigh, Fading):
+class MovingRayleigh(Rayleigh, MovingGaussian):
     """Complex Gaussian entries that age."""
 
     @property
@@ -87,11 +87,11 @@ class WidebandCdl(MovingCdl):
             super().check_ageing()
 
 
-class MovingOneRing(OneRing, Fading):
+class MovingOneRing(OneRing, MovingGaussian):
     """Groups of users whose channels age, and keep their covariance."""
 
 
-class MovingMmWave(MmWave, Fading):
+class MovingMmWave(MmWave, MovingGaussian):
     """A few paths whose gains age and whose angles turn."""
 
     angle_step: Annotated[Number, Field(ge=-4, le=4)] = setting(
@@ -99,7 +99,7 @@ class MovingMmWave(MmWave, Fading):
     )
 
 
-class MovingMultipath(Multipath, Fading):
+class MovingMultipath(Multipath, MovingGaussian):
     """One subcarrier of a tapped delay line. With `step_seconds`, `doppler_hz` sets its ρ."""
 
     def check_ageing(self) -> None:
@@ -115,9 +115,9 @@ class WidebandMultipath(Multipath):
     ageing: Literal["jakes"] = "jakes"
 
 
-class MovingFile(File, Fading):
+class MovingFile(File, MovingGaussian):
     """A file whose `time` axis gives the steps. Without one, its draws age by `rho`."""
 
 
-class MovingCustom(Custom, Fading):
+class MovingCustom(Custom, MovingGaussian):
     """A model passed in Python, which ages by its own `step` or else by `rho`."""
