@@ -58,14 +58,13 @@ class ChurnTrial(Trial):
     theory: tuple[str, ...] = static()
     """The labels that get Fang's closed form."""
 
-    def _csi(self, key: Array, error_key: Array, state: ChurnState) -> Csi:
+    def _csi(self, key: Array, estimate: Planar, state: ChurnState) -> Csi:
         channel = self.channel
         active = state.active
-        estimate = active.arranged(channel.estimate(error_key, state.channel, state.error))
         amplitude = active.in_order(channel.amplitude(state.channel))
         users = {"present": active.present, "places": active.order}
         error = active.in_order(jnp.ones_like(amplitude) * channel.error_variance)
-        return self.downlink.csi(key, estimate, amplitude, error, **users)
+        return self.downlink.csi(key, active.arranged(estimate), amplitude, error, **users)
 
     def _closed_form(self, csi: Csi, age: Array, active: ActiveUsers) -> Sample:
         factors = csi.factors or csi.factorized().factors
@@ -89,15 +88,16 @@ class ChurnTrial(Trial):
             rows = jnp.repeat(new, self.channel.rx)[:, None]
             error = select(rows, self.channel.draw_error(error_key, channel), error)
         state = ChurnState(channel, error, active, dict(state.updates), dict(state.memories))
-        newest = self._csi(design_key, error_key, state)
+        estimate = self.channel.estimate(error_key, channel, error)
+        newest = self._csi(design_key, estimate, state)
         newest = replace(newest, time=slot, users_changed=change.happened)
         h = active.arranged(self.channel.matrix(channel))
         block = self.downlink.block(block_key, h.shape[0])
 
         samples: Samples = {SHARED: {"users": Sample(active.users)}}
         for label, updater in self.schemes.items():
-            kept = updater.step(state.updates[label], newest.h, self.traffic, active, change, slot)
-            snapshot = updater.snapshot(kept, newest, h, self.channel)
+            kept = updater.step(state.updates[label], estimate, self.traffic, active, change, slot)
+            snapshot = updater.snapshot(kept, active, newest, h, self.channel)
             memory = state.memories[label]
             precoded = self.downlink.precode(updater.precoder, snapshot, block, noise, memory)
             state.updates[label] = kept
@@ -117,9 +117,10 @@ class ChurnTrial(Trial):
         channel = self.channel.init(channel_key, draw)
         active = self.traffic.init()
         state = ChurnState(channel, self.channel.draw_error(error_key, channel), active, {}, {})
-        csi = self._csi(slots_key, error_key, state)
+        estimate = self.channel.estimate(error_key, channel, state.error)
+        csi = self._csi(slots_key, estimate, state)
         for label, updater in self.schemes.items():
-            state.updates[label] = updater.init(csi.h, active)
+            state.updates[label] = updater.init(estimate, active)
             state.memories[label] = updater.precoder.first_memory(csi)
 
         def at_level(noise: Array) -> Samples:

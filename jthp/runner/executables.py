@@ -45,14 +45,28 @@ class BatchDraws(NamedTuple):
     draws: Any
 
 
+def _trials(signature: Signature, tile: int) -> Callable[..., Any]:
+    """The function that runs a tile of trials side by side."""
+    trial = trial_function(signature)
+    if tile > 1:
+        return jax.vmap(trial, (None, 0, 0))
+
+    def alone(leaves: list[Array], *inputs: Array | None) -> Any:
+        """Under `vmap`, slices would become gathers, and loops would copy their matrices."""
+        samples = trial(leaves, *jax.tree.map(lambda each: each[0], inputs))
+        return jax.tree.map(lambda value: value[None], samples)
+
+    return alone
+
+
 def batch_function(signature: Signature, layout: Layout) -> Callable[..., DeviceSums]:
     """The function that runs one device's part of a batch, and sums over its trials.
 
     It takes the program's leaves, a span, and any stored draws. A span is the first trial's number
     as two 32-bit words, then the count of trials.
     """
-    trials = jax.vmap(trial_function(signature), (None, 0, 0))
     tile = layout.tile
+    trials = _trials(signature, tile)
 
     def batch(leaves: list[Array], span: Array, stored: BatchDraws | None) -> DeviceSums:
         count = span[2].astype(jnp.int32)

@@ -39,6 +39,9 @@ def _in_parts(needed: Array, *arrays: Array, slow_path: Any, serves_all: bool) -
         left, results = state
         (chosen,) = jnp.nonzero(left, size=-(-count // _PARTS), fill_value=count)
         taken = [operand.at[chosen].get(mode="clip") for operand in draws[:given]]
+        # In a batch of one, the compiler would see that `taken` is the same in every step, and
+        # move the slow path before the loop, where it always runs.
+        taken, left = lax.optimization_barrier((taken, left))
 
         def placed(whole: Array, part: Array | bool) -> Array:
             return whole.at[chosen].set(part, mode="drop")

@@ -50,6 +50,10 @@ class MatchedFilter(Precoding):
 class ZeroForcing(Precoding):
     normalize: linear.Normalization = static()
 
+    @property
+    def inverts(self) -> bool:
+        return True
+
     def design(self, csi: Csi) -> Precoder:
         if csi.factors is not None:
             return linear.zf_from_factors(csi.factors, self.normalize)
@@ -62,6 +66,10 @@ class Rzf(Precoding):
     regularization: ArrayLike | None
     """The multiple of the MMSE loading, or None for none, which is zero forcing."""
     robust: bool = static()
+
+    @property
+    def inverts(self) -> bool:
+        return self.regularization is None
 
     def design(self, csi: Csi) -> Precoder:
         if self.regularization is None:
@@ -100,6 +108,10 @@ class WaterFilled(Wrapper):
     """A linear precoder without interference, with its power shared by water-filling."""
 
     inner: Precoding
+
+    @property
+    def inverts(self) -> bool:
+        return self.inner.inverts
 
     def design_for_users(self, csi: Csi) -> Design:
         precoder = self.inner.design_for_users(csi).precoder

@@ -25,6 +25,11 @@ class Precoding(Adjustable):
         return True
 
     @property
+    def inverts(self) -> bool:
+        """Whether it reads `l⁻¹` from the CSI's factors, which should then be kept up to date."""
+        return False
+
+    @property
     def filters_in_time(self) -> bool:
         """Whether it is a filter on a band's samples, and so needs echoes on whole samples."""
         return False

@@ -18,7 +18,7 @@ def as_factor(csi: Csi, l: Planar, condition: Array, inverse: Planar | None = No
     """The CSI in the orthonormal basis in which the estimate is its own factor `l`."""
     count = l.shape[0] if csi.present is None else csi.present.sum() * csi.rx
     factors = lq.Factors.of(l, split(jnp.eye(l.shape[0])), count, condition, inverse)
-    return replace(csi, h=l, factors=factors)
+    return replace(csi, h=l, factors=replace(factors, in_own_basis=True))
 
 
 def _projected(snapshot: Snapshot) -> Snapshot:
@@ -32,7 +32,7 @@ def _projected(snapshot: Snapshot) -> Snapshot:
 
 def _from_factors(snapshot: Snapshot, factors: lq.Factors) -> Snapshot:
     l, q = factors.parts
-    csi = as_factor(snapshot.csi, l, factors.condition, factors.inverse)
+    csi = as_factor(snapshot.csi, l, factors.condition, factors.known_inverse)
     return Snapshot(csi, l if snapshot.exact else snapshot.h @ q.H, snapshot.exact)
 
 

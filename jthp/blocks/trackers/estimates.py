@@ -13,6 +13,7 @@ from jthp.blocks.uplink import Observation, Uplink
 from jthp.runner.plan import Adjustable, Sample
 from jthp_kernels import lq
 from jthp_kernels.channels import Ageing
+from jthp_kernels.lq.factors import probes
 from jthp_kernels.planar import Planar, norm, reciprocal
 from jthp_kernels.pytree import pytree, static
 from jthp_kernels.rare import rarely
@@ -125,7 +126,8 @@ class TrackedEstimate(Adjustable):
                 l, q, active.users
             )  # not the carried count: a gradient needs no update
             factors = replace(factors, seats=factors.seating)
-            error = (norm(rows - l @ q) * reciprocal(norm(rows)))[0, 0]
+            z = probes(rows.shape[1], rows)
+            error = (norm(rows @ z - l @ (q @ z)) * reciprocal(norm(rows @ z)))[0, 0]
         return factors, {"factor_error": Sample(error), "refreshed": Sample(refreshed)}
 
     def end_frame(

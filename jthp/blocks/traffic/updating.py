@@ -1,7 +1,6 @@
 """How the base station keeps one scheme's channel knowledge from slot to slot (Fang et al.)."""
 
 from dataclasses import replace
-from functools import partial
 from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
@@ -18,13 +17,15 @@ from jthp.scenario import churn as settings
 from jthp.theory import operations
 from jthp_kernels import lq
 from jthp_kernels.planar import Planar, norm
-from jthp_kernels.pytree import pytree, static
+from jthp_kernels.pytree import pytree, select, static
 from jthp_kernels.rare import rarely
 
 
 class UpdateState(NamedTuple):
     factors: lq.Factors | None
     """The LQ factors of the base station's estimates, or None if it estimates anew in each slot."""
+    held: Planar | None
+    """Those estimates, place by place."""
     age: Array
     """For each user's place, the number of slots since its channel was estimated."""
     operations: Array
@@ -51,9 +52,14 @@ class Updater(Adjustable):
         return super().with_setting("precoder", self.precoder.with_setting(name, value))
 
     def init(self, estimate: Planar, active: ActiveUsers) -> UpdateState:
+        """The state before the first slot. `estimate` has the users in their places."""
+        factors = self._factorized(estimate, active) if self.updates else None
+        age = jnp.zeros(len(active.order))
+        return UpdateState(factors, factors and estimate, age, jnp.zeros(()), jnp.array(True))
+
+    def _factorized(self, estimate: Planar, active: ActiveUsers) -> lq.Factors:
         rows = active.users * (estimate.shape[0] // len(active.order))
-        factors = factorized(estimate, rows, self.direct) if self.updates else None
-        return UpdateState(factors, jnp.zeros(len(active.order)), jnp.zeros(()), jnp.array(True))
+        return factorized(active.arranged(estimate), rows, self.direct, self.precoder.inverts)
 
     def _cost(self, change: Change, rows: Array, rx: int, antennas: int) -> Array:
         """The operation count of updating the factors for `change`, which leaves `rows` rows."""
@@ -74,37 +80,41 @@ class Updater(Adjustable):
     ) -> UpdateState:
         """Advance one slot: update the factors for `change`, or factorise `estimate` anew.
 
-        `estimate` is the slot's newest channel estimate, in the order of encoding.
+        `estimate` is the slot's newest channel estimate, with the users in their places.
         """
         rx = estimate.shape[0] // traffic.places
         antennas = estimate.shape[1]
         rows = active.users * rx
         anew = operations.refactorization(antennas, rows.astype(float))
-        if state.factors is None:
+        if state.factors is None or state.held is None:
             return state._replace(operations=state.operations + anew)
-        factors, accepted = traffic.follow(state.factors, change, estimate)
+        factors, accepted = traffic.follow(state.factors, change, active.arranged(estimate))
         # Factors of dependent users cannot be updated: until those part, each slot starts anew.
         refresh = ((slot + 1) % self.every == 0) | ~accepted | ~state.factors.independent
+        arrived = active.places(change.came_at, change.coming)
+        held = select(jnp.repeat(arrived, rx)[:, None], estimate, state.held)
         if self.drift is not None:
-            l, q = factors.leading(estimate.shape[0]).parts
-            refresh |= (norm(estimate - l @ q) > self.drift * norm(estimate))[0, 0]
-        factorize = partial(factorized, complete=self.direct)
-        renewed = refresh | active.places(change.came_at, change.coming)
+            present = jnp.repeat(active.places(), rx)[:, None]
+            drift = norm((estimate - held) * present)
+            refresh |= (drift > self.drift * norm(estimate * present))[0, 0]
         spent = jnp.where(refresh, anew, self._cost(change, rows, rx, antennas))
         return UpdateState(
-            rarely(refresh, factorize, (estimate, rows), factors),
-            jnp.where(renewed, 0, state.age + 1),
+            rarely(refresh, self._factorized, (estimate, active), factors),
+            select(refresh, estimate, held),
+            jnp.where(refresh | arrived, 0, state.age + 1),
             state.operations + spent,
             refresh,
         )
 
-    def snapshot(self, state: UpdateState, newest: Csi, h: Planar, channel: Channel) -> Snapshot:
+    def snapshot(
+        self, state: UpdateState, active: ActiveUsers, newest: Csi, h: Planar, channel: Channel
+    ) -> Snapshot:
         """The estimate that this scheme holds, beside the true channel `h`."""
         exact = channel.estimator is None and (state.factors is None or channel.still)
-        if state.factors is None:
+        if state.factors is None or state.held is None:
             return span.offered(Snapshot(newest, h, exact))
         factors = state.factors.leading(h.shape[0])
-        l, q = factors.parts
         condition = factors.condition * jnp.sqrt(1 + state.age.max())  # each update rounds again
         factors = replace(factors, known_condition=condition)
-        return span.offered(Snapshot(replace(newest, h=l @ q, factors=factors), h, exact), factors)
+        csi = replace(newest, h=active.arranged(state.held), factors=factors)
+        return span.offered(Snapshot(csi, h, exact), factors)

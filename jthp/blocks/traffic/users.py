@@ -5,6 +5,7 @@ list of places, and the factors follow that list.
 """
 
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -15,6 +16,8 @@ from jax.typing import ArrayLike
 from jthp.runner.plan import SHARED, Jump, Jumps
 from jthp.scenario import traffic as settings
 from jthp_kernels import lq, random
+from jthp_kernels.lq.projection import factor
+from jthp_kernels.lq.updates import with_sound_inverse
 from jthp_kernels.planar import Planar
 from jthp_kernels.pytree import pytree, static
 
@@ -32,9 +35,15 @@ class ActiveUsers(NamedTuple):
         """Marks the positions in the order that hold a user."""
         return jnp.arange(len(self.order)) < self.users
 
+    @property
+    def positions(self) -> Array:
+        """For each place, its position in the order."""
+        index = jnp.arange(len(self.order))
+        return jnp.where(self.order[:, None] == index, index[:, None], 0).sum(0)
+
     def places(self, first: ArrayLike = 0, number: ArrayLike | None = None) -> Array:
         """Marks the places of `number` users from position `first`; by default, of all."""
-        position = jnp.argsort(self.order)
+        position = self.positions
         return (position >= first) & (position < first + (self.users if number is None else number))
 
     def in_order(self, values: Array) -> Array:
@@ -58,6 +67,13 @@ class Change(NamedTuple):
     @property
     def happened(self) -> Array:
         return self.leaving + self.coming > 0
+
+
+def _moved(index: Array, start: Array, number: Array, target: Array) -> Array:
+    """Where entry `index` was, before a run of `number` entries moved from `start` to `target`."""
+    others = jnp.where(index < target, index, index - number)
+    others = jnp.where(others < start, others, others + number)
+    return jnp.where((index >= target) & (index < target + number), index - target + start, others)
 
 
 @pytree
@@ -105,11 +121,10 @@ class Traffic:
         drawn = (where * (staying + 1)).astype(int)
         left_at, came_at = jnp.minimum(jnp.where(asked == _RANDOM, drawn, asked), staying)
 
+        # Those who leave go to the end of the order, and the first free places go to `came_at`.
         index = jnp.arange(self.places)
-        gone = (index >= left_at) & (index < left_at + leaving)
-        order = active.order[jnp.argsort(gone, stable=True)]
-        new = (index >= staying) & (index < staying + coming)
-        order = order[jnp.argsort(jnp.where(new, 2 * came_at - 1, 2 * index), stable=True)]
+        between = _moved(index, staying, coming, came_at)
+        order = active.order[_moved(between, left_at, leaving, self.places - leaving)]
         return ActiveUsers(order, staying + coming), Change(leaving, left_at, coming, came_at)
 
     def follow(self, factors: lq.Factors, change: Change, rows: Planar) -> tuple[lq.Factors, Array]:
@@ -135,7 +150,7 @@ class Traffic:
         if self.most_coming:
             factors, each_one = lax.scan(come, factors, jnp.arange(self.most_coming * rx))
             accepted = each_one.all()
-        return factors, accepted
+        return with_sound_inverse(factors), accepted
 
 
 def traffic_jumps(
@@ -149,7 +164,16 @@ def traffic_jumps(
     return found | {(SHARED, "users"): Jump(most, len(streams))}
 
 
-def factorized(rows: Planar, count: Array, complete: bool = False) -> lq.Factors:
-    """The LQ factors of the first `count` rows, in the form that can be updated."""
-    factors: lq.Factors = lq.factorize(rows.join(), count=count, complete=complete)[0]
-    return factors
+def factorized(
+    rows: Planar, count: Array, complete: bool = False, inverted: bool = False
+) -> lq.Factors:
+    """The LQ factors of `count` rows and then zeros, in the form that can be updated.
+
+    They are `inverted` if they are to keep `l⁻¹`.
+    """
+    if complete:
+        factors: lq.Factors = lq.factorize(rows.join(), count=count, complete=True)[0]
+        return replace(factors, known_inverse=factors.inverse if inverted else None)
+    l, q, _, inverse = factor(rows)
+    factors = lq.Factors.of(l, q, count, inverse=inverse if inverted else None)
+    return replace(factors, seats=factors.seating)

@@ -4,13 +4,17 @@ import enum
 from dataclasses import replace
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 from jaxtyping import Bool, Complex
 
 from jthp_kernels import triangular
-from jthp_kernels.planar import Planar, concatenate, norm
+from jthp_kernels.devices import stored_on_cpu
+from jthp_kernels.planar import Planar, concatenate, norm, reciprocal, split
 from jthp_kernels.pytree import pytree, static
+
+_PROBES = 4
 
 
 class Status(enum.IntEnum):
@@ -34,6 +38,21 @@ def condition_number(l: Planar, inverse: Planar) -> Array:
     return jnp.fmin(jnp.sqrt((inverse * norm(l, axis=1).T).power().sum()), 1e15)
 
 
+def probes(rows: int, like: Planar, count: int = _PROBES) -> Planar:
+    """Fixed columns of random phases. Their product with a matrix has about its Frobenius norm."""
+    phases = np.exp(2j * np.pi * np.random.default_rng(0).random((rows, count))) / np.sqrt(count)
+    return split(phases).map(lambda part: part.astype(like.real.dtype))
+
+
+def _estimated_condition(l: Planar) -> Array:
+    """The `condition_number` at quadratic cost. One estimate in a thousand is 3 times too low."""
+    l = lax.stop_gradient(l)
+    lengths = norm(l, axis=1)
+    solved = triangular.solve(l, probes(l.shape[0], l) * lengths)
+    least = jnp.square(lengths[:, 0] * reciprocal(jnp.diagonal(l.real))).sum()
+    return jnp.fmin(jnp.sqrt(jnp.maximum(solved.power().sum(), least)), 1e15)
+
+
 @pytree
 class Factors:
     """The factors of a channel, which is `l[:count, :count] @ q[:count]`.
@@ -53,7 +72,9 @@ class Factors:
     known_condition: Array | None = None
     """The `condition_number`, where the factorisation gave it. No update keeps it."""
     known_inverse: Planar | None = None
-    """The inverse `l⁻¹`, where the factorisation gave it. No update keeps it."""
+    """The inverse `l⁻¹`, with each user's column in its seat. Arrivals and departures keep it."""
+    in_own_basis: bool = static(default=False)
+    """Whether `q` is the identity."""
 
     @classmethod
     def of(
@@ -71,13 +92,18 @@ class Factors:
 
     @property
     def condition(self) -> Array:
-        known = self.known_condition
-        return condition_number(self.parts[0], self.inverse) if known is None else known
+        """The `condition_number`, which is estimated unless it or the inverse is known."""
+        if self.known_condition is not None:
+            return self.known_condition
+        l = self.parts[0]
+        return condition_number(l, self.inverse) if self.known_inverse else _estimated_condition(l)
 
     @property
     def inverse(self) -> Planar:
         """The inverse `l⁻¹`, with a zero row for a dependent user."""
-        return self.known_inverse or triangular.inverse(self.parts[0])
+        if self.known_inverse is None:
+            return triangular.inverse(self.parts[0])
+        return self.known_inverse if self.seats is None else self.known_inverse.T[self.seats].T
 
     @property
     def seating(self) -> Array:
@@ -102,7 +128,9 @@ class Factors:
         l = self.rows[..., : self.capacity].H
         seats = self.seats
         if seats is not None:
-            l = l.map(lambda part: jnp.take_along_axis(part, seats[..., None], -2, mode="clip"))
+            l = stored_on_cpu(l).map(
+                lambda part: jnp.take_along_axis(part, seats[..., None], -2, mode="clip")
+            )
         return l, self.rows[..., self.capacity :]
 
     @property
@@ -134,7 +162,8 @@ class Factors:
         """The factors cut down to a smaller `capacity`, with a thin `q`. The users must fit."""
         l, q = self.parts
         q = q * self.active[:, None]
-        return Factors.of(l[:capacity, :capacity], q[:capacity], self.count)
+        inverse = self.known_inverse and self.inverse[:capacity, :capacity]
+        return Factors.of(l[:capacity, :capacity], q[:capacity], self.count, inverse=inverse)
 
     def scaled(self, factors: Array) -> "Factors":
         """The factors after each user's channel has been multiplied by a positive number."""

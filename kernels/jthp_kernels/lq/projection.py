@@ -20,6 +20,8 @@ from jthp_kernels.rare import rarely
 GRAM_CONDITION = 45.0
 """The Gram matrix serves up to this `condition_number`, where single precision keeps 4 digits."""
 _SAFE_POWER = 1e15
+_CARRIED_ALONG = 32
+"""Up to so many users, the elimination also forms `q`. Beyond, a product with `l⁻¹` is faster."""
 
 
 class Factored(NamedTuple):
@@ -67,7 +69,11 @@ def _by_cholesky(h: Planar, others: Planar | None, loading: Array | None) -> tup
     the inverse below the diagonal in place of zeros.
     """
     users = h.shape[0]
-    products = concatenate([gram(h), h if others is None else h @ others.H], axis=1)
+    right = h if others is None else h @ others.H
+    if users > _CARRIED_ALONG and right.shape[1]:
+        square, condition = _by_cholesky(h, h[:0], loading)
+        return concatenate([square, _unpacked(square, condition).inverse @ right], 1), condition
+    products = concatenate([gram(h), right], axis=1)
     index = jnp.arange(users)
     columns = jnp.arange(products.shape[1])
     power = jnp.diagonal(products.real)

@@ -9,12 +9,17 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 from jaxtyping import Num
 
-from jthp_kernels.lq.factors import Factors, Status
+from jthp_kernels import triangular
+from jthp_kernels.lq.factors import Factors, Status, probes
 from jthp_kernels.lq.givens import clear_subdiagonal, gather_up
 from jthp_kernels.lq.gram_schmidt import dependence_floor, orthogonalize
-from jthp_kernels.planar import Planar, norm, reciprocal, split
+from jthp_kernels.planar import Planar, concatenate, norm, outer, reciprocal, split
 from jthp_kernels.pytree import select
+from jthp_kernels.rare import rarely
 from jthp_kernels.shapes import expect
+
+_INVERSE_ERROR = 16
+"""A kept inverse may be off by this many roundings, times the condition number."""
 
 
 def _vector(values: ArrayLike, length: int, like: Planar, name: str) -> tuple[Planar, Array]:
@@ -38,11 +43,7 @@ def _expand(
     if factors.complete:
         column = rows @ row.conj()
         beyond = norm(column * (index >= factors.count))[0]
-        last = norm(column[-1:])
-        independent = beyond > dependence_floor(beyond.dtype) * norm(row)[0]
-        turned = allowed & (last > 0) & (independent | (len(index) > factors.capacity))
-        phase = select(turned, column[-1:].conj() * reciprocal(last), split(jnp.ones_like(last)))
-        return rows.set(-1, rows[-1] * phase), column.set(-1, split(last[0])), independent
+        return rows, column, beyond > dependence_floor(beyond.dtype) * norm(row)[0]
     coefficients, length, direction = orthogonalize(rows, row, skip=factors.capacity)
     spare = jnp.minimum(factors.count, len(index) - 1)
     rows = rows.set(spare, select(allowed & (length > 0), direction, rows[spare]))
@@ -52,6 +53,45 @@ def _expand(
 def _rows_kept(factors: Factors, count: Array) -> Array:
     """The number of rows to keep after a downward sweep: a thin `q` drops the spare row `count`."""
     return jnp.array(factors.capacity) if factors.complete else count
+
+
+def _with_inverse(
+    sweep: Callable[[Planar], Planar], rows: Planar, inverse: Planar | None
+) -> tuple[Planar, Planar | None]:
+    """Sweep the rows, and with them those of `l⁻¹`, which turn by the same rotations."""
+    if inverse is None:
+        return sweep(rows), None
+    both = sweep(concatenate([rows, inverse], axis=1))
+    return both[:, : rows.shape[1]], both[:, rows.shape[1] :]
+
+
+def _bordered(inverse: Planar, column: Planar, count: Array, seat: Array) -> Planar:
+    """The inverse once a user has been appended, whose `column` of `lᴴ` goes into `seat`."""
+    index = jnp.arange(inverse.shape[0])
+    beyond = column * ((index >= count) & (seat >= 0))
+    size = reciprocal(norm(beyond))
+    unit = split((index == seat).astype(size.dtype))
+    return inverse + outer(beyond * size * size, unit - column.conj() @ inverse)
+
+
+def with_sound_inverse(factors: Factors) -> Factors:
+    """The factors with their kept inverse checked, and computed anew if it has lost accuracy.
+
+    It does so when nearly dependent users part: the errors of its huge entries outlast them.
+    """
+    if factors.known_inverse is None:
+        return factors
+    l = lax.stop_gradient(factors.parts[0])
+    lengths = norm(l, axis=1)
+    wanted = probes(factors.capacity, l, 1) * factors.active[:, None]
+    found = l @ (lax.stop_gradient(factors.inverse) @ (wanted * lengths)) * reciprocal(lengths)
+    allowed = _INVERSE_ERROR * jnp.finfo(lengths.dtype).eps * factors.condition
+    stale = ~((found - wanted).power().sum() <= allowed**2 * factors.count)
+
+    def anew(factors: Factors) -> Planar:
+        return triangular.inverse(factors.parts[0])[:, jnp.argsort(factors.seating)]
+
+    return replace(factors, known_inverse=rarely(stale, anew, (factors,), factors.known_inverse))
 
 
 @jax.jit
@@ -81,11 +121,11 @@ def insert(
     index = jnp.arange(capacity)
     place = jnp.where(done, position, capacity)  # beyond the end, nothing moves
     seat = jnp.where(done, seats[jnp.minimum(count, capacity - 1)], -1)
-    rows = gather_up(rows, column, place, seat)[0]
+    inverse = factors.known_inverse and _bordered(factors.known_inverse, column, count, seat)
+    rows, inverse = _with_inverse(lambda m: gather_up(m, column, place, seat)[0], rows, inverse)
     seats = jnp.where((index > place) & (index <= count), jnp.roll(seats, 1), seats)
-    return Factors(
-        rows, count + done, jnp.where(index == place, seat, seats), factors.complete
-    ), status
+    seats = jnp.where(index == place, seat, seats)
+    return Factors(rows, count + done, seats, factors.complete, known_inverse=inverse), status
 
 
 @jax.jit
@@ -105,9 +145,16 @@ def delete(factors: Factors, position: Array | int) -> tuple[Factors, Array]:
     index = jnp.arange(factors.capacity)
     vacated = jnp.where(done, seats[position], -1)
     seats = jnp.where(done & (index >= position), jnp.roll(seats, -1).at[-1].set(vacated), seats)
-    rows = clear_subdiagonal(factors.rows, seats, _rows_kept(factors, count), vacated)
+    span = jnp.where(done, position, factors.capacity), count
+    kept = _rows_kept(factors, count)
+    rows, inverse = _with_inverse(
+        lambda m: clear_subdiagonal(m, seats, span, kept, vacated),
+        factors.rows,
+        factors.known_inverse,
+    )
+    inverse = inverse and inverse * ((index[:, None] < count) & (index != vacated))
     status = jnp.where(done, Status.DONE, Status.BAD_POSITION)
-    return Factors(rows, count, seats, factors.complete), status
+    return Factors(rows, count, seats, factors.complete, known_inverse=inverse), status
 
 
 def _all_or_nothing(
@@ -178,10 +225,10 @@ def update(
     rows = factors.rows.map(lambda part: jnp.pad(part, ((0, 1), (0, 0))))
     rows, length = gather_up(*_expand(factors, rows, right)[:2], jnp.int32(0))
     change = left.conj() * jnp.where(factors.active, length, 0)
-    first = rows[0] + change.map(factors.by_seat)
-    rows = clear_subdiagonal(
-        rows.set(0, first), factors.seating, _rows_kept(factors, factors.count)
-    )
+    rows = rows.set(0, rows[0] + change.map(factors.by_seat))
+    seats = jnp.append(factors.seating, -1)
+    span = jnp.int32(0), factors.count
+    rows = clear_subdiagonal(rows, seats, span, _rows_kept(factors, factors.count))
     moved = replace(kept, rows=rows[:capacity])
 
     before = norm(factors.rows[:, :capacity], axis=0)[0][factors.seating]

@@ -52,9 +52,9 @@ def _reduced(feedback: Planar) -> tuple[Planar, Array]:
     whole = feedback.map(jnp.round)
     last = jnp.where(whole.power() > 0, index, 0).max(1)
     chosen = index == last[:, None]
-    multiple = (whole * chosen).sum(1)
+    multiple = feedback[index, last].map(jnp.round)
     rows = feedback - (feedback[last] + split(chosen.astype(whole.real.dtype))) * multiple[:, None]
-    smaller = rows.power().sum(1) < feedback.power().sum(1)
+    smaller = (rows.power() - feedback.power()).sum(1) < 0
     odd = (multiple.real + multiple.imag) % 2 == 1
     return select(smaller[:, None], rows, feedback), smaller & odd
 

@@ -48,7 +48,7 @@ def _with_real_gains(h: Planar, w: Planar, normalize: Normalization) -> Precoder
 
 def pseudo_inverse(factors: Factors) -> Planar:
     """The pseudo-inverse `qᴴ l⁻¹` of the channel."""
-    return factors.parts[1].H @ factors.inverse
+    return factors.inverse if factors.in_own_basis else factors.parts[1].H @ factors.inverse
 
 
 def nulling(w: Planar, clear: Array, factors: Factors, normalize: Normalization) -> Precoder:
