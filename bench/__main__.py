@@ -1,10 +1,10 @@
-"""`python -m bench [PART ...]`: time jobs, scaling, rivals, commands or waits, for the manual."""
+"""`python -m bench [PART ...]`: time jobs, scaling, slots, rivals, commands or waits."""
 
 import os
 import sys
 from itertools import chain
 
-from bench import pipelines, report, rivals, scaling, updates
+from bench import pipelines, report, rivals, scaling, slots, updates
 from bench.commands import commands, waits
 
 
@@ -25,9 +25,16 @@ def sizes():
     report.write("scaling", f"Compiling the link at 256 antennas took {times} users.")
 
 
+def slot_times():
+    times = slots.measure()
+    slots.plot(times)
+    report.write("slots", f"{report.machine()}\n\n{slots.table(times)}")
+
+
 PARTS = {
     "jobs": jobs,
     "scaling": sizes,
+    "slots": slot_times,
     "rivals": lambda: report.write(
         "rivals", f"{report.machine()}\n\n{rivals.table()}", "precoders.md"
     ),

@@ -174,9 +174,6 @@ def races(pool):
         yield f"THP link, 64 × {users}, per trial", race(entrants, 0.03)
     yield from against_sionna()
     yield from ordinary_links(pool)
-    entrants = [ours(scenarios.churn(factors), 256) for factors in ("updated", "recomputed")]
-    entrants[0].name, entrants[1].name = "jthp, updated", "jthp, recomputed"
-    yield "`churn`, 128 × 48, 20 slots, per trial", race(entrants, 0.03)
 
     rls = scenarios.uplink(256, {"type": "rls", "forgetting": 0.92})
     entrants = [

@@ -14,7 +14,7 @@ from jthp.runner.workers import cores
 DOCS = Path(__file__).parents[1] / "docs"
 
 
-def _duration(microseconds):
+def duration(microseconds):
     scale, unit = next(
         (s, u) for s, u in ((1e6, "s"), (1e3, "ms"), (1, "µs")) if microseconds >= s or s == 1
     )
@@ -45,8 +45,8 @@ def job_rows(title, entrants):
         ratio = median / entrants[0].microseconds[1]
         compiles = re.search("jthp|JAX|jnp|compiled", entrant.name) and entrant.compilation > 0.05
         yield (
-            f"| {title if entrant is entrants[0] else ''} | {entrant.name} | {_duration(median)} "
-            f"| {_duration(fastest)} to {_duration(slowest)} | {_ratio(ratio)} "
+            f"| {title if entrant is entrants[0] else ''} | {entrant.name} | {duration(median)} "
+            f"| {duration(fastest)} to {duration(slowest)} | {_ratio(ratio)} "
             f"| {f'{entrant.compilation:.1f} s' if compiles else ''} |"
         )
 

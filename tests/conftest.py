@@ -38,6 +38,7 @@ def _start_without_optimising():
 
 _start_without_optimising()
 QUICK = compiler.options(jax.devices()[0], one_core=True, effort=Effort.LEAST)
+SHIPPED = compiler.options(jax.devices()[0], one_core=True, short_sums=True)
 NUMERICAL = re.compile(r"tests/(kinds|runner|blocks/(?!own))")
 
 

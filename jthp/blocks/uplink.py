@@ -76,15 +76,17 @@ class Uplink:
     known: bool = static()
     """Whether trackers learn from the symbols that were sent, and not from those detected."""
 
-    def send(self, key: Array, h: Planar, amplitude: Array, noise: Array) -> Observation:
-        """One symbol from each user, through the unit-power channel `h`."""
+    def block(self, key: Array, users: int, antennas: int) -> Block:
+        """One symbol for each user, and the antennas' noise."""
         symbol_key, noise_key = random.streams(key, 2)
         constellation = self.signalling.constellation
-        unit_noise = random.normal(noise_key, h.shape[1:])
-        sent = constellation.draw(symbol_key, (h.shape[0], 1))
-        block = Block(constellation, sent, unit_noise[:, None])
+        sent = constellation.draw(symbol_key, (users, 1))
+        return Block(constellation, sent, random.normal(noise_key, (antennas,))[:, None])
+
+    def send(self, block: Block, h: Planar, amplitude: Array, noise: Array) -> Observation:
+        """Send the block's symbols through the unit-power channel `h`."""
         clean = (split(block.symbols[:, 0]) * amplitude) @ h
-        y = clean + unit_noise * jnp.sqrt(noise)
+        y = clean + block.noise[:, 0] * jnp.sqrt(noise)
         return Observation(block, amplitude, clean, y, noise)
 
     def learn(

@@ -21,7 +21,7 @@ from jthp.blocks.precoders.interface import Precoding
 from jthp.blocks.precoders.setup import PrecoderSetup
 from jthp.blocks.precoders.signal import Signal
 from jthp.blocks.scoring import metrics, timeline
-from jthp.blocks.symbols import Signalling
+from jthp.blocks.symbols import Block, Signalling
 from jthp.blocks.trackers import building as tracker_building
 from jthp.blocks.trackers.estimates import EstimateState, TrackedEstimate
 from jthp.blocks.traffic.users import ActiveUsers, Traffic, traffic_jumps
@@ -32,7 +32,7 @@ from jthp.scenario.cell import Carried, Cell
 from jthp.theory import tracking as theory
 from jthp_kernels import constellations, random
 from jthp_kernels.channels import Ageing
-from jthp_kernels.planar import Planar
+from jthp_kernels.planar import Planar, split
 from jthp_kernels.pytree import pytree, select, static
 from jthp_kernels.scans import long_scan
 from jthp_kernels.trackers import Prior
@@ -93,10 +93,16 @@ class CellTrial(Trial):
         sending = amplitude * state.active.places()
         noise = jnp.asarray(self.uplink_noise)
 
-        def step(state: CellState, n: Array) -> tuple[CellState, None]:
+        size = self.channel.unit(state.channel).shape
+
+        def draws(n: Array) -> tuple[Array, Block]:
             ageing_key, data_key = random.streams(random.fold_in(key, n), 2)
+            return ageing_key, self.uplink.block(data_key, *size)
+
+        def step(state: CellState, drawn: tuple[Array, Block]) -> tuple[CellState, None]:
+            ageing_key, block = drawn
             channel = self.channel.step(ageing_key, state.channel)
-            got = self.uplink.send(data_key, self.channel.unit(channel), sending, noise)
+            got = self.uplink.send(block, self.channel.unit(channel), sending, noise)
             estimates = {
                 label: scheme.learn(
                     state.estimates[label], self.uplink, got, self.channel.ageing, state.active
@@ -105,7 +111,7 @@ class CellTrial(Trial):
             }
             return state._replace(channel=channel, estimates=estimates), None
 
-        return long_scan(step, state, self.steps)[0]
+        return long_scan(step, state, self.steps, draws)[0]
 
     def _csi(self, key: Array, unit: Planar, error: ArrayLike, state: CellState) -> Csi:
         active = state.active
@@ -119,25 +125,33 @@ class CellTrial(Trial):
     ) -> tuple[Any, dict[str, path.Arrival]]:
         """Send each signal over the channel as it ages, a symbol at a time. Also gives its end."""
         length = self.downlink.signalling.symbols
-        sent = {label: signal.x.T for label, signal in signals.items()}
+        sent = {label: signal.x.T.join() for label, signal in signals.items()}
         count = min(length, _SAMPLED_CHANNELS)
         slots = np.full(length, count)
         slots[((np.arange(count) + 0.5) * length / count).astype(int)] = np.arange(count)
 
         def symbol(
-            carry: tuple[Any, Planar], n: Array
-        ) -> tuple[tuple[Any, Planar], dict[str, Planar]]:
-            channel = self.channel.step(random.fold_in(key, n), carry[0])
+            carry: tuple[Any, Array], inputs: tuple[Array, Array, dict[str, Array]]
+        ) -> tuple[tuple[Any, Array], dict[str, Array]]:
+            ageing_key, slot, columns = inputs
+            channel = self.channel.step(ageing_key, carry[0])
             h = self.channel.matrix(channel)
-            sampled = carry[1].set(jnp.asarray(slots)[n], h)
-            return (channel, sampled), {label: h @ x[n] for label, x in sent.items()}
+            sampled = carry[1].at[slot].set(h.join())
+            return (channel, sampled), {
+                label: (h @ split(x)).join() for label, x in columns.items()
+            }
 
-        h = self.channel.matrix(state.channel)
-        empty = h.map(lambda part: jnp.zeros((count + 1, *part.shape), part.dtype))
-        (channel, sampled), received = long_scan(symbol, (state.channel, empty), length)
-        sampled = jax.vmap(state.active.arranged)(sampled[:count])
+        def inputs(n: Array) -> tuple[Array, Array, dict[str, Array]]:
+            return random.fold_in(key, n), jnp.asarray(slots)[n], {k: sent[k][n] for k in sent}
+
+        h = self.channel.matrix(state.channel).join()
+        start = state.channel, jnp.zeros((count + 1, *h.shape), h.dtype)
+        (channel, stored), received = long_scan(symbol, start, length, inputs)
+        sampled = jax.vmap(state.active.arranged)(split(stored[:count]))
         return channel, {
-            label: path.Arrival(state.active.arranged(y.T), sampled @ signals[label].ensemble.w)
+            label: path.Arrival(
+                state.active.arranged(split(y).T), sampled @ signals[label].ensemble.w
+            )
             for label, y in received.items()
         }
 

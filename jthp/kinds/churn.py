@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jthp.blocks.channels.channel import Channel
 from jthp.blocks.channels.csi import Csi
@@ -25,6 +25,7 @@ from jthp.theory import operations, rates
 from jthp_kernels import random
 from jthp_kernels.planar import Planar
 from jthp_kernels.pytree import pytree, select, static
+from jthp_kernels.scans import scalar_scan
 
 METRICS = timeline.along(
     "slot",
@@ -75,9 +76,9 @@ class ChurnTrial(Trial):
         return Sample(served * rates.sum_rate(factors.diagonal, mismatch, csi.noise_variance))
 
     def _slot(
-        self, key: Array, noise: Array, state: ChurnState, slot: Array
+        self, noise: Array, state: ChurnState, inputs: tuple[Array, Array]
     ) -> tuple[ChurnState, Samples]:
-        keys = random.streams(random.fold_in(key, slot), 6)
+        slot, keys = inputs
         ageing_key, traffic_key, arrival_key, error_key, block_key, design_key = keys
         active, change = self.traffic.step(traffic_key, state.active, slot)
         channel = self.channel.step(ageing_key, state.channel)
@@ -123,11 +124,11 @@ class ChurnTrial(Trial):
             state.updates[label] = updater.init(estimate, active)
             state.memories[label] = updater.precoder.first_memory(csi)
 
-        def at_level(noise: Array) -> Samples:
-            def slot(state: ChurnState, number: Array) -> tuple[ChurnState, Samples]:
-                return self._slot(slots_key, noise, state, number)
+        slots = jnp.arange(self.slots)
+        keys = jax.vmap(lambda slot: random.streams(random.fold_in(slots_key, slot), 6))(slots)
 
-            return lax.scan(slot, state, jnp.arange(self.slots))[1]
+        def at_level(noise: Array) -> Samples:
+            return scalar_scan(partial(self._slot, noise), state, (slots, keys))
 
         return jax.vmap(at_level)(jnp.asarray(self.noise))
 

@@ -31,7 +31,7 @@ class UplinkTrial(TrackingTrial):
             key: Array, channel: Any, states: dict[str, Any]
         ) -> tuple[dict, dict[str, Errors]]:
             h = self.channel.unit(channel)
-            got = link.send(key, h, jnp.asarray(self.amplitude), noise)
+            got = link.send(link.block(key, *h.shape), h, jnp.asarray(self.amplitude), noise)
             learnt = {}
             errors = {}
             for label, tracker in self.schemes.items():

@@ -77,6 +77,18 @@ def test_the_decoder_is_flooding_belief_propagation_and_no_word_depends_on_anoth
     assert (code.decode(llrs[::-1], 4)[::-1] == decided).all()
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(("sizes", "variance"), [((100, 240), 0.8), ((768, 1024), 0.36)])
+def test_the_accelerators_decoder_in_16_bits_loses_the_same_words(form, sizes, variance, rng):
+    code = ldpc.Code(*sizes)
+    message, llrs = noisy(code, rng, 60, variance)
+    llrs = llrs * np.repeat([1, 1, 8], 20)[:, None]  # some beliefs reach the limit of 16 bits
+    failed = (np.asarray(code.decode(llrs, 8)) != message).any(1)
+    expected = np.array([belief_propagation(code, each, 8) for each in llrs]) != message
+    assert 5 < expected.any(1).sum() < 55
+    assert (failed != expected.any(1)).sum() <= 1
+
+
 def test_a_word_longer_than_the_graph_is_repeated_and_its_copies_add_up(rng):
     code = ldpc.Code(20, 600, 2)
     message, llrs = noisy(code, rng, 20, 3.0)

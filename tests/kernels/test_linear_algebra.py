@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 
-from jthp_kernels import elimination, lq, triangular
+from jthp_kernels import elimination, triangular
 from jthp_kernels.lq.projection import factor
 from jthp_kernels.planar import gram, split
 from tests import reference
@@ -13,18 +13,11 @@ from tests.reference import gaussian
 pytestmark = pytest.mark.usefixtures("x64")
 
 
-@pytest.fixture(params=["cpu", "default"])
-def form(request, monkeypatch):
-    """Runs the branch of `platform_dependent` that has this name."""
-    monkeypatch.setattr(jax.lax, "platform_dependent", lambda *a, **by: by[request.param](*a))
-    jax.clear_caches()
-    yield
-    jax.clear_caches()
-
-
 @pytest.mark.slow
-def test_products_substitutions_and_sweeps(form, rng):
-    for left, right in (((3, 4), (4, 9)), ((2, 5, 3), (3, 4)), ((4,), (4, 6)), ((6, 4), (4,))):
+@pytest.mark.parametrize("form", ["cpu", "default", "tpu"], indirect=True)
+def test_products_substitutions_and_factors(form, rng):
+    sizes = [((3, 4), (4, 9)), ((2, 5, 3), (3, 4)), ((2, 5, 24), (24, 3)), ((4,), (4, 6))]
+    for left, right in [*sizes, ((6, 4), (4,))]:
         a, b = gaussian(rng, *left), gaussian(rng, *right)
         np.testing.assert_allclose((split(a) @ split(b)).join(), a @ b, atol=1e-12)
     np.testing.assert_allclose(gram(split(a)).join(), a @ a.conj().T, atol=1e-12)
@@ -41,8 +34,7 @@ def test_products_substitutions_and_sweeps(form, rng):
     factored = factor(split(h), jax.numpy.array(0.25))
     np.testing.assert_allclose(factored.l.join(), l, atol=1e-12)
     np.testing.assert_allclose(factored.inverse.join(), np.linalg.inv(l), atol=1e-12)
-    moved = lq.delete(lq.insert(lq.factorize(h[1:], 11)[0], h[0], 0)[0], 4)[0]
-    np.testing.assert_allclose(moved.l[:10, :10], reference.lq(np.delete(h, 4, 0))[0], atol=1e-12)
+    np.testing.assert_allclose(factored.q.join(), np.linalg.solve(l, h), atol=1e-12)
 
 
 def test_the_general_solve_pivots(rng):

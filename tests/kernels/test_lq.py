@@ -1,3 +1,6 @@
+from dataclasses import replace
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import jaxtyping
@@ -10,11 +13,15 @@ from jax import lax
 from jthp_kernels import lq, random
 from jthp_kernels.lq import Status, delete, factorize, insert, insert_block, update
 from jthp_kernels.lq.projection import factor, project
+from jthp_kernels.lq.updates import with_sound_inverse
 from jthp_kernels.planar import split
 from tests import reference
+from tests.conftest import SHIPPED
 from tests.reference import gaussian
 
 M = 6
+ON_ACCELERATORS = pytest.param("default", marks=pytest.mark.slow)
+both_forms = pytest.mark.parametrize("form", ["cpu", ON_ACCELERATORS], indirect=True)
 
 
 def assert_fresh(factors, h, tolerance):
@@ -36,9 +43,14 @@ def assert_same(a, b):
         np.testing.assert_array_equal(left, right)
 
 
+@both_forms
 @pytest.mark.parametrize("complete", [False, True])
-@given(st.lists(st.tuples(st.sampled_from("+-~"), st.sampled_from([0, 0.3, 0.6, 1])), max_size=20))
-def test_any_sequence_from_empty_to_full_and_back_equals_a_fresh_factorisation(complete, events):
+def test_any_sequence_from_empty_to_full_and_back_equals_a_fresh_factorisation(form, complete):
+    event = st.tuples(st.sampled_from("+-~"), st.sampled_from([0, 0.3, 0.6, 1]))
+    given(events=st.lists(event, max_size=20))(follow_events)(complete)
+
+
+def follow_events(complete, events):
     rng = np.random.default_rng(len(events))
     with jax.enable_x64(True):
         h = np.zeros((0, M), complex)
@@ -76,7 +88,8 @@ def test_blocks_arrive_and_leave_whole_or_not_at_all(complete, rng):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("complete", [False, True])
-def test_refusals_leave_the_factors_unchanged(complete, rng):
+@both_forms
+def test_refusals_leave_the_factors_unchanged(form, complete, rng):
     h, row = gaussian(rng, M, M), gaussian(rng, M)
     part, full = (factorize(h, count=n, complete=complete)[0] for n in (3, M))
     cancel = -np.eye(M, dtype=complex)[1]
@@ -115,7 +128,8 @@ def test_each_draw_of_a_batch_has_its_own_count_and_position(rng):
 
 
 @pytest.mark.slow
-def test_ten_thousand_departures_and_arrivals_in_single_precision(rng):
+@both_forms
+def test_ten_thousand_departures_and_arrivals_in_single_precision(form, rng):
     def pair(carry, key):
         (factors, h), (row_key, place_key) = carry, random.streams(key, 2)
         row = random.normal(row_key, (64,)).join()
@@ -127,11 +141,50 @@ def test_ten_thousand_departures_and_arrivals_in_single_precision(rng):
 
     h = jnp.asarray(gaussian(rng, 60, 64))
     keys = random.streams(jax.random.key(0), 10_000)
-    (factors, h), statuses = jax.jit(lambda: lax.scan(pair, (lq.factorize(h)[0], h), keys))()
+    run = jax.jit(partial(lax.scan, pair), compiler_options=SHIPPED)
+    (factors, h), statuses = run((lq.factorize(h)[0], h), keys)
     l, q = np.asarray(factors.l, complex), np.asarray(factors.q, complex)
     assert not statuses.any()
     assert np.linalg.norm(q @ q.conj().T - np.eye(60), 2) < 2e-5
     assert np.linalg.norm(l @ q - h) / np.linalg.norm(h) < 2e-5
+
+
+@both_forms
+@pytest.mark.parametrize("size", [1e-1, 1e-4])
+def test_a_departure_from_a_chain_of_nearly_dependent_users(form, size, rng):
+    """The inverse of `l` grows by 1 / size with each user: past single precision, at the last."""
+    chain = np.eye(12, k=-1) + np.diag([1] + [size] * 11)
+    l = chain * np.geomspace(1e-12, 1e12, 12)[:, None]
+    q = reference.lq(gaussian(rng, 12, 14))[1]
+    factors = delete(lq.Factors.of(split(l.astype("f")), split(q.astype("F")), 12), 0)[0]
+    got, basis = np.asarray(factors.l, complex)[:11], np.asarray(factors.q, complex)
+    error = np.linalg.norm(got @ basis - l[1:] @ q, axis=1) / np.linalg.norm(l[1:], axis=1)
+    assert error.max() < 2e-6
+    np.testing.assert_allclose(basis[:11] @ basis[:11].conj().T, np.eye(11), atol=2e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("complete", [False, True])
+def test_a_kept_inverse_follows_the_users_and_outlives_a_nearly_dependent_one(complete, rng):
+    def error(factors, h):
+        exact = np.linalg.inv(reference.lq(h)[0])
+        return abs(factors.inverse.join()[: len(h), : len(h)] - exact).max() / abs(exact).max()
+
+    h, row = gaussian(rng, 3, M), gaussian(rng, M)
+    factors = factorize(h, capacity=M, complete=complete)[0]
+    factors = replace(factors, known_inverse=factors.inverse)
+    moved = delete(insert(factors, row, 1)[0], 0)[0]
+    assert error(moved, np.vstack([row, h[1:]])) < 1e-5
+    np.testing.assert_array_equal(with_sound_inverse(moved).inverse.join(), moved.inverse.join())
+    spoilt = delete(insert(factors, h[1] + 1e-4 * row, 0)[0], 0)[0]
+    assert error(with_sound_inverse(spoilt), h) < 1e-5 < error(spoilt, h)
+
+
+def test_the_estimated_condition_number_sees_what_the_diagonal_hides(rng):
+    hidden = np.eye(16) - np.tri(16, k=-1)
+    for l in (reference.lq(gaussian(rng, 16, 20))[0], hidden):
+        exact = np.linalg.norm(np.linalg.inv(l / np.linalg.norm(l, axis=1, keepdims=True)))
+        assert 0.4 < lq.Factors.of(split(l), split(np.eye(16)), 16).condition / exact < 2.5
 
 
 @pytest.mark.parametrize(

@@ -1,8 +1,14 @@
+import jax
 import numpy as np
 import pytest
+from jax.extend import core
+from jax.interpreters.partial_eval import dce_jaxpr
 
+from jthp.blocks.context import Context
+from jthp.runner.compiler import precision
+from jthp.study import Study
 from jthp.theory import operations
-from tests.studies import run
+from tests.studies import run, small
 
 UPDATED = {"type": "cthp", "factors": "updated"}
 
@@ -29,16 +35,52 @@ def test_on_a_static_channel_updating_equals_recomputing():
             "recomputed": {"type": "cthp"},
             "iterative": UPDATED,
             "direct": UPDATED | {"algorithm": "direct"},
+            "zf": {"type": "zf"},
+            "updated zf": UPDATED | {"type": "zf"},
         },
         dtype="complex128",
     )
     assert results["users"].std() > 0
-    assert not results["refreshed"][1:].any()
-    for label in ("iterative", "direct"):
-        np.testing.assert_array_equal(results["ber"].sel(scheme=label), results["ber"][0])
-        np.testing.assert_allclose(
-            results["sum_rate"].sel(scheme=label), results["sum_rate"][0], rtol=1e-8
-        )
+    for label, anew in (
+        ("iterative", "recomputed"),
+        ("direct", "recomputed"),
+        ("updated zf", "zf"),
+    ):
+        updated, recomputed = results.sel(scheme=label), results.sel(scheme=anew)
+        assert not updated["refreshed"].any()
+        np.testing.assert_array_equal(updated["ber"], recomputed["ber"])
+        np.testing.assert_allclose(updated["sum_rate"], recomputed["sum_rate"], rtol=1e-8)
+
+
+def products(jaxpr):
+    """The multiplications in each matrix product and loop, outside the slow paths of `rarely`."""
+    found = []
+    for equation in jaxpr.eqns:
+        if equation.primitive.name == "dot_general":
+            inner = equation.params["dimension_numbers"][0][0][0]
+            found.append(equation.outvars[0].aval.size * equation.invars[0].aval.shape[inner])
+        elif equation.primitive.name != "rarely":
+            for body in core.jaxprs_in_params(equation.params):
+                found += [equation.params.get("length", 1) * n for n in products(body)]
+    return found
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("scheme", ["cthp", "zf"])
+def test_an_updated_slot_has_no_product_of_cubic_cost(scheme):
+    def per_slot(size):
+        def count(slots):
+            changes = {"channel": {"antennas": 2 * size, "users": size}, "symbols": 1}
+            changes |= {"schemes": {"s": UPDATED | {"type": scheme}}, "slots": slots}
+            scenario = small("churn", traffic={"arrivals": 1, "departures": 1}, **changes)
+            trial = Study(Context(scenario)).plans[0].trial
+            with precision("complex64"):
+                closed = jax.make_jaxpr(lambda t: t(np.zeros(2, np.uint32), None))(trial)
+            return sum(products(dce_jaxpr(closed.jaxpr, [True] * len(closed.out_avals))[0]))
+
+        return count(3) - count(2)
+
+    assert 0 < per_slot(512) < 4.1 * per_slot(256)
 
 
 @pytest.mark.slow

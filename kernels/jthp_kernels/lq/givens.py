@@ -7,7 +7,7 @@ rows in turn. An accelerator takes all at once, as a running sum (Gill, Golub, M
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -21,8 +21,8 @@ from jthp_kernels.pytree import select
 from jthp_kernels.rare import rarely
 
 T = TypeVar("T")
-Tidy = Callable[[Array, Planar], Planar]
-"""The last touch to a rotated row, given with its number."""
+Tidy = Callable[[Any, Planar], Planar]
+"""The last touch to a rotated row, given with its entry of some marks."""
 _WIDEST_RANGE = 1e15
 """The squares of a running sum's weights must all stay within single precision."""
 
@@ -55,7 +55,9 @@ def _following(values: Array, step: int, end: float = 0) -> Array:
     return lax.pad(values, jnp.asarray(end, values.dtype), padding)
 
 
-def _gathered(rows: Planar, weights: Planar, swept: Array, step: int, tidy: Tidy) -> Planar:
+def _gathered(
+    rows: Planar, weights: Planar, swept: Array, step: int, tidy: Tidy, marks: Any
+) -> Planar:
     """Rotate the `swept` rows, until a column of these `weights` has only one entry left in them.
 
     That is the last, or with a `step` of −1 the first. No weight may be far above 1.
@@ -76,15 +78,16 @@ def _gathered(rows: Planar, weights: Planar, swept: Array, step: int, tidy: Tidy
         def rotate(running: Planar, j: Array) -> tuple[Planar, Planar]:
             running = lax.optimization_barrier(_at(entering, j).running(running, _at(rows, j)))
             following = _at(rows, jnp.maximum(j + step, 0))
-            return running, tidy(j, _at(leaving, j).finished(running, following))
+            return running, tidy(_at(marks, j), _at(leaving, j).finished(running, following))
 
         return lax.scan(rotate, rows[0].map(jnp.zeros_like), index, reverse=step < 0)[1]
 
     def at_once() -> Planar:
-        sums = (rows * weights.conj()[:, None]).map(partial(lax.cumsum, reverse=step < 0))
+        terms = rows * weights.conj()[:, None]
+        sums = Planar(*lax.cumsum(jnp.stack([terms.real, terms.imag]), 1, reverse=step < 0))
         running = select(inverse[:, None] > 0, sums * inverse[:, None], rows)
         following = rows.map(partial(_following, step=step))
-        return jax.vmap(tidy)(index, jax.vmap(Rotation.finished)(leaving, running, following))
+        return jax.vmap(tidy)(marks, jax.vmap(Rotation.finished)(leaving, running, following))
 
     return by_device(cpu=in_turn, other=at_once)
 
@@ -104,10 +107,10 @@ def gather_up(
     length = scale[0] * root(weights.power().sum())
     gathered = select(index == stop, split(length), column * ~swept)
 
-    def with_column(j: Array, row: Planar) -> Planar:
-        return select(jnp.arange(rows.shape[1]) == seat, _at(gathered, j), row)
+    def with_column(entry: Planar, row: Planar) -> Planar:
+        return select(jnp.arange(rows.shape[1]) == seat, entry, row)
 
-    return _gathered(rows, weights, swept, -1, with_column), length
+    return _gathered(rows, weights, swept, -1, with_column, gathered), length
 
 
 def _normalizing_power_of_two(size: Array) -> Array:
@@ -181,7 +184,7 @@ class _Hessenberg(NamedTuple):
         below = l.map(lambda part: jnp.tril(part, -1)) * scale[:, None]
         start = split((index == first).astype(scale.dtype))
         weights = triangular.substitute(below, start[:, None])[:, 0]
-        in_range = jnp.all(abs(weights.real) + abs(weights.imag) < _WIDEST_RANGE)
+        too_wide = jnp.any(~(abs(weights.real) + abs(weights.imag) < _WIDEST_RANGE))
         is_seat = self.seats[:, None] == jnp.arange(rows.shape[1])
         diagonal = jnp.where(is_seat, index[:, None], len(index)).min(0)
 
@@ -191,9 +194,9 @@ class _Hessenberg(NamedTuple):
             )
             return self.without_spares(j, row)
 
-        weights = weights.map(lambda part: jnp.where(in_range, part, 0))
-        cleared = _gathered(rows, weights, swept, 1, triangular_again)
-        return rarely(~in_range, _Hessenberg.cleared_in_turn, (self,), cleared)
+        weights = weights.map(lambda part: jnp.where(too_wide, 0, part))
+        cleared = _gathered(rows, weights, swept, 1, triangular_again, index)
+        return rarely(too_wide, _Hessenberg.cleared_in_turn, (self,), cleared)
 
 
 def clear_subdiagonal(

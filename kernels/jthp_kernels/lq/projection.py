@@ -4,6 +4,7 @@ The Gram matrix is several times faster than Gram-Schmidt, but its error grows a
 condition number. So a draw that is badly conditioned, or extremely scaled, is done again.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -11,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jthp_kernels import triangular
-from jthp_kernels.devices import stored_on_cpu, sweep
+from jthp_kernels.devices import by_device, stored_on_cpu, sweep
 from jthp_kernels.lq.factors import condition_number
 from jthp_kernels.lq.gram_schmidt import gram_schmidt
 from jthp_kernels.planar import Planar, concatenate, gram, outer, reciprocal, root, split
@@ -21,7 +22,6 @@ GRAM_CONDITION = 45.0
 """The Gram matrix serves up to this `condition_number`, where single precision keeps 4 digits."""
 _SAFE_POWER = 1e15
 _CARRIED_ALONG = 32
-"""Up to so many users, the elimination also forms `q`. Beyond, a product with `l⁻¹` is faster."""
 
 
 class Factored(NamedTuple):
@@ -61,18 +61,14 @@ def _by_gram_schmidt(
     return rows, condition_number(l, inverse)
 
 
-def _by_cholesky(h: Planar, others: Planar | None, loading: Array | None) -> tuple[Planar, Array]:
-    """Factorise by Cholesky elimination of `h [h; others]ᴴ`, into the form that `_unpacked` takes.
+def _eliminated(h: Planar, right: Planar, loading: Array | None) -> tuple[Planar, Array]:
+    """Factorise by Cholesky elimination of `[h hᴴ | right]`, into the form that `_unpacked` takes.
 
     A breakdown makes the condition number infinite. Large pivots do not bound that number, so it
     is taken from `l⁻¹` itself. That costs nothing: with each pivot doubled, the elimination leaves
     the inverse below the diagonal in place of zeros.
     """
     users = h.shape[0]
-    right = h if others is None else h @ others.H
-    if users > _CARRIED_ALONG and right.shape[1]:
-        square, condition = _by_cholesky(h, h[:0], loading)
-        return concatenate([square, _unpacked(square, condition).inverse @ right], 1), condition
     products = concatenate([gram(h), right], axis=1)
     index = jnp.arange(users)
     columns = jnp.arange(products.shape[1])
@@ -100,6 +96,19 @@ def _by_cholesky(h: Planar, others: Planar | None, loading: Array | None) -> tup
     sound = (pivots > 0) & (power > 1 / _SAFE_POWER) & (power < _SAFE_POWER)
     sound |= (abs(h.real) + abs(h.imag)).sum(1) + power == 0  # an absent user
     return rows, jnp.sqrt(jnp.where(sound, squares * power, jnp.inf).sum())
+
+
+def _by_cholesky(h: Planar, others: Planar | None, loading: Array | None) -> tuple[Planar, Array]:
+    """On a CPU, a small elimination forms `q` on its way. Elsewhere a product is faster."""
+    right = h if others is None else h @ others.H
+
+    def by_product() -> tuple[Planar, Array]:
+        square, condition = _eliminated(h, right[:, :0], loading)
+        return concatenate([square, _unpacked(square, condition).inverse @ right], 1), condition
+
+    if h.shape[0] > _CARRIED_ALONG or not right.shape[1]:
+        return by_product()
+    return by_device(cpu=partial(_eliminated, h, right, loading), other=by_product)
 
 
 @jax.custom_jvp

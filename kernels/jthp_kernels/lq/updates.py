@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Num
 
 from jthp_kernels import triangular
+from jthp_kernels.devices import by_device
 from jthp_kernels.lq.factors import Factors, Status, probes
 from jthp_kernels.lq.givens import clear_subdiagonal, gather_up
 from jthp_kernels.lq.gram_schmidt import dependence_floor, orthogonalize
@@ -46,7 +47,12 @@ def _expand(
         return rows, column, beyond > dependence_floor(beyond.dtype) * norm(row)[0]
     coefficients, length, direction = orthogonalize(rows, row, skip=factors.capacity)
     spare = jnp.minimum(factors.count, len(index) - 1)
-    rows = rows.set(spare, select(allowed & (length > 0), direction, rows[spare]))
+    grows = allowed & (length > 0)
+    before = rows
+    rows = by_device(
+        cpu=lambda: before.set(spare, select(grows, direction, before[spare])),
+        other=lambda: select((grows & (index == spare))[:, None], direction, before),
+    )
     return rows, select(index == factors.count, split(length), coefficients.conj()), length > 0
 
 
