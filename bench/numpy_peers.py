@@ -139,6 +139,40 @@ def mmse_thp(rng, trials, antennas, users, csi_error, snr_db):
     return np.array(rates[:3])
 
 
+def one_bit(rng, trials, antennas, users, snr_db):
+    """BER of ZF through one-bit converters, and of SQUID, with QPSK and drawn noise."""
+    h, block = _gaussian(rng, (trials, users, antennas)), _Block(rng, trials, users, 2)
+    s = np.ascontiguousarray(block.points.swapaxes(1, 2)) * F32(np.sqrt(2))
+    forward = np.ascontiguousarray(h.swapaxes(1, 2))
+    gram, ranks = h @ _adjoint(h), np.arange(1, 2 * antennas + 1, dtype=F32)
+
+    def back(loading):
+        return np.linalg.solve(gram + F32(loading) * np.eye(users, dtype=F32), h).conj()
+
+    def received(x):
+        y = np.copysign(F32((2 * antennas) ** -0.5), x.view(F32)).view(np.complex64) @ forward
+        return np.ascontiguousarray(y.swapaxes(1, 2))
+
+    def ber(y, noise):  # the points of `block` have the power 1/2
+        return block.ber(y * F32(np.sqrt(0.5)), np.full((trials, users), np.sqrt(noise)), False)
+
+    zf, regularized, rates = received(s @ back(0)), back(0.5), []
+    for noise in 10 ** (-np.array(snr_db) / 10):
+        shares = 1 / (F32(4 * users * antennas * noise) + ranks)
+        b = c = np.zeros((trials, 100, 2 * antennas), F32)
+        for _ in range(50):
+            c = ((s - (2 * b - c).view(np.complex64) @ forward) @ regularized).view(F32)
+            c += b
+            sizes = -np.abs(c)
+            sizes.sort(-1)
+            np.cumsum(sizes, -1, out=sizes)
+            sizes *= shares
+            level = sizes.min(-1, keepdims=True)
+            b = np.minimum(np.maximum(c, level), -level)
+        rates.append((ber(zf, noise), ber(received(c), noise)))
+    return np.array(rates)[:2].T.ravel()
+
+
 def coordinated(rng, trials, snr_db):
     """The same for Zu's (3,3,3,3) × 8 system with QPSK. Converged draws leave the iteration."""
     h = _gaussian(rng, (trials, 4, 3, 8))

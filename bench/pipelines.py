@@ -163,6 +163,15 @@ def ordinary_links(pool):
     yield "16 antenna counts of 1,024 trials, in all", race(entrants, 0.03, rounds=3)
 
 
+def one_bit(pool):
+    scenario = jthp.load("one-bit", {'schemes."ZF, ideal"': None, "noise": "sampled"})
+    entrant = ours(scenario, 64, values=None)
+    call, snr_db = entrant.call, scenario.snr_db
+    entrant.call = lambda: call().reshape(2, -1)[:, :2].ravel()
+    peers = numpy_entrants(pool, numpy_peers.one_bit, 16, 1, 128, 16, snr_db)
+    return "One-bit ZF and SQUID, 128 × 16, 8 SNRs, per trial", race([entrant, *peers], 0.06, 3)
+
+
 def races(pool):
     """Each job's title, and its entrants once they have been timed."""
     for users, trials in ((16, 30_000), (32, 15_000)):
@@ -174,6 +183,7 @@ def races(pool):
         yield f"THP link, 64 × {users}, per trial", race(entrants, 0.03)
     yield from against_sionna()
     yield from ordinary_links(pool)
+    yield one_bit(pool)
 
     rls = scenarios.uplink(256, {"type": "rls", "forgetting": 0.92})
     entrants = [

@@ -20,6 +20,7 @@ from jthp.scenario.ofdm import Shared
 from jthp.scenario.plot import Plot
 from jthp.scenario.study import Simulation, Stop, Tune
 from jthp.scenario.traffic import Traffic
+from jthp.scenario.transmitter import Transmitter
 
 DOCS = Path(__file__).parent
 TABLES = {
@@ -130,7 +131,8 @@ def reference():
     parts += [*channel_sections(), "## Precoders\n", "All take:\n", table(precoders.Precoder)]
     parts += type_sections(precoders.AnyPrecoder, precoders.Precoder.model_fields)
     parts += ["## Trackers\n", *type_sections(trackers.AnyTracker)]
-    own = {"code": Code, "traffic": Traffic, "stop": Stop, "tune": Tune, "plot": Plot}
+    own = {"transmitter": Transmitter, "code": Code, "traffic": Traffic}
+    own |= {"stop": Stop, "tune": Tune, "plot": Plot}
     for name, settings in own.items():
         parts += [f"## `[{name}]`\n", f"{about(settings)}\n", table(settings)]
     return "\n".join(filter(None, parts))

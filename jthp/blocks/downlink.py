@@ -137,7 +137,7 @@ class Downlink:
             reception = path.receive(signal, arrival, block, noise_deviation, self.knows_gain)
 
         streams = Streams.of(signal, csi.present_streams, band_sends)
-        whole = score.of_transmission(streams, filters.power(shortcuts, signal))
+        whole = score.of_transmission(signal, streams, filters.power(shortcuts, signal))
         whole |= signal.samples
         if self.distributions:
             whole |= distributions.samples(score.sinr(reception, streams), streams.present)

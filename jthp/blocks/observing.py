@@ -44,7 +44,7 @@ class ObservedDownlink(Downlink):
             "decided": block.constellation.modulate(decided),
         }
         if signal.v is not None:  # the pilot puts the columns of selected users in their places
-            signals["w"] = (signal.ensemble.w @ signal.ensemble.pilot.T).join()
+            signals["w"] = signal.ensemble.linear_part.join()
         return signals
 
     def score(self, precoded: Precoded, block: Block, arrival: path.Arrival | None = None) -> Score:

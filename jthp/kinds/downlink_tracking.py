@@ -20,7 +20,6 @@ from jthp.blocks.context import Context
 from jthp.blocks.precoders.building import build
 from jthp.blocks.precoders.interface import Precoding
 from jthp.blocks.precoders.setup import PrecoderSetup
-from jthp.blocks.precoders.signal import Signal
 from jthp.blocks.receiver import Receiver
 from jthp.blocks.scoring import metrics, score
 from jthp.kinds import tracking
@@ -77,27 +76,25 @@ class DownlinkTrial(TrackingTrial):
         amplitude = jnp.asarray(self.amplitude)
         constellation = self.signalling.constellation
         csi = replace(self._csi(key, split(prior.estimate), prior.error), time=number)
-        design, memory = self.precoder.next_design(replace(csi, noise_variance=noise), memory)
-        filters = Signal.of_filters(design, jnp.zeros((users, 1), complex))
+        held, memory = self.precoder.hold(replace(csi, noise_variance=noise), memory)
+        filters = held.signal
         streams = score.Streams.of(filters)
-        tx_power = filters.ensemble.mean_power(filters.ensemble.w).sum()
-        samples = score.of_transmission(streams, tx_power)
+        samples = score.of_transmission(filters, streams, filters.power)
         reported = *self.precoder.own_metrics, *metrics.TRANSMISSION
-        samples |= {name: sample for name, sample in design.samples.items() if name in reported}
+        samples |= {name: sample for name, sample in filters.samples.items() if name in reported}
         if self.precoder.sets_power:
             samples["excess_power"] = score.excess_power(filters)
-        # Each user's signal and noise are scaled alike, so that its gain is near 1.
-        filters = filters.scaled(math.sqrt(users / antennas))
-        deviation = jnp.sqrt(noise) * reciprocal(amplitude) * math.sqrt(users / antennas)
+        # Each user's channel and noise are scaled alike, so that its gain is near 1.
+        level = math.sqrt(users / antennas)
+        deviation = jnp.sqrt(noise) * reciprocal(amplitude) * level
         trackers = {label: self._per_user(label) for label in self.schemes}
 
         def step(
             key: Array, channel: Any, states: dict[str, Any]
         ) -> tuple[dict, dict[str, Errors]]:
             block = self.signalling.block(key, users, users)
-            signal = replace(filters, v=split(block.symbols))
-            h = self.channel.unit(channel)
-            arrival = path.propagate(h, signal)
+            h = self.channel.unit(channel) * level
+            signal, arrival = held.send(h, block.symbols)
             y = path.add_noise(arrival, block, deviation)
             true_gain = (h * signal.ensemble.w.T).sum(1)
             learnt = {}
@@ -120,7 +117,7 @@ class DownlinkTrial(TrackingTrial):
             return learnt, errors
 
         init = jax.vmap(lambda tracker, prior: tracker.init(prior))
-        priors = self._first_estimates(prior, filters.ensemble.w, deviation)
+        priors = self._first_estimates(prior, held.predicted * level, deviation)
         states = {label: init(tracker, priors) for label, tracker in trackers.items()}
         active = None if filters.powered is None else streams.active
         return Frame(states, step, samples, active, memory)

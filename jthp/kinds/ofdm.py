@@ -98,16 +98,25 @@ class OfdmTrial(Trial):
         """The samples `[antennas, fft_size]`, by one IFFT per antenna unless there is a filter."""
         return signal.waveform or self.band.grid.modulate(signal.x[..., 0].T)
 
-    def _through_taps(self, precoded: Precoded, before: Planar, state: Any) -> path.Arrival:
-        """Send the samples through the channel's taps, behind those of the block `before`."""
-        grid = self.band.grid
-        taps = self.band.as_taps(self.channel.matrix(state))
-        assert taps is not None
-        samples = grid.propagate(
-            taps, self.band.delays or (), before, self._waveform(precoded.signal)
-        )
-        y = grid.demodulate(samples).T[..., None]
-        ideal = path.propagate(precoded.snapshot.h, precoded.signal)
+    def _arrival(
+        self, precoded: Precoded, before: Planar | None, state: Any
+    ) -> path.Arrival | None:
+        """What arrives, if it has more than the filters' response: echoes or distortion.
+
+        Time samples pass through the channel's taps, behind those of the block `before`.
+        """
+        signal = precoded.signal
+        h = precoded.snapshot.h
+        if before is None and signal.distortion is None:
+            return None
+        y = h @ signal.x
+        if before is not None:
+            grid = self.band.grid
+            taps = self.band.as_taps(self.channel.matrix(state))
+            assert taps is not None
+            samples = grid.propagate(taps, self.band.delays or (), before, self._waveform(signal))
+            y = grid.demodulate(samples).T[..., None]
+        ideal = path.propagate(h, replace(signal, distortion=None))
         stray_power = (y - ideal.y).power().mean((0, 2))
         return path.Arrival(y, ideal.response, jnp.broadcast_to(stray_power, y.shape[:2]))
 
@@ -128,7 +137,7 @@ class OfdmTrial(Trial):
             memory, before = earlier[label]
             snapshot = snapshots[id(self._channel_of(scheme))]
             precoded = self.downlink.precode(scheme, snapshot, block, noise, memory)
-            arrival = self._through_taps(precoded, before, state) if before else None
+            arrival = self._arrival(precoded, before, state)
             kept[label] = SchemeState(precoded.memory, before and self._waveform(precoded.signal))
             samples[label] = self.downlink.score(precoded, block, arrival).samples()
             samples[label] |= zero_forcing.distance(scheme, precoded)
@@ -174,10 +183,7 @@ def plan(point: Ofdm, context: Context) -> Plan:
     source, band, blocks, rounding = wide
     streams = point.streams_of(source.size)
     setup = PrecoderSetup(source, streams, blocks, band=rounding.band if rounding else band)
-    schemes = {
-        label: setup.shared(label, scheme, point.schemes[label].share)
-        for label, scheme in build_schemes(setup).items()
-    }
+    schemes = build_schemes(setup)
     window = timeline.window_mask(np.arange(blocks), point.window or (0, blocks - 1))
     downlink = Downlink.of(point, context, 1, streams, band.grid.used)
     if downlink.coding:

@@ -44,6 +44,13 @@ class Adjustable:
         return replace(self, **{name: value})  # type: ignore[type-var]
 
 
+class SharedSettings(Adjustable):
+    """The numbers of a table, of which each block that they apply to holds a copy."""
+
+    table: str | None
+    """Its name, if it stands at the top of the scenario."""
+
+
 @pytree
 class Trial:
     """One random trial, as a pure function.
@@ -68,10 +75,21 @@ class Trial:
         raise NotImplementedError
 
     def with_setting(self, key: tuple[str, ...], value: Any) -> Self:
-        """The trial with a new value for `("schemes", label, name)` or `(field, name)`."""
+        """The trial with a new value for `("schemes", label, *names)` or `(table, *names)`."""
+
+        def is_table(node: Any) -> bool:
+            return isinstance(node, SharedSettings) and node.table == key[0]
+
+        def changed_copy(node: Any) -> Any:
+            return node.with_setting(key[1], value) if is_table(node) else node
+
+        if key[0] not in vars(self):
+            trial: Self = jax.tree.map(changed_copy, self, is_leaf=is_table)
+            return trial
         if key[0] != "schemes":
-            return replace(self, **{key[0]: vars(self)[key[0]].with_setting(key[1], value)})
-        changed = self.schemes[key[1]].with_setting(key[2], value)
+            changed = vars(self)[key[0]].with_setting(".".join(key[1:]), value)
+            return replace(self, **{key[0]: changed})
+        changed = self.schemes[key[1]].with_setting(".".join(key[2:]), value)
         return replace(self, schemes=self.schemes | {key[1]: changed})
 
     def subset(self, labels: list[str], levels: np.ndarray) -> Self:

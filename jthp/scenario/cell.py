@@ -97,7 +97,7 @@ class Cell(Learning, Detecting, DownlinkSettings):
         if self.power != "equal" and not isinstance(self.precoder, str):
             raise Problem("belongs in the precoder's table, as precoder.power", "power")
         demand = Demand(self.channel, size, places, self.modulation, places, self.traffic.grows)
-        precoders.check(self.precoding, demand, "precoder")
+        precoders.check(self.precoding, demand._replace(transmitter=self.transmitter), "precoder")
         self.check_detector(self.uplink_modulation, places)
         need_room(places, self.symbols, "symbols")
         need_within(self, 1, self.frames)

@@ -90,6 +90,7 @@ class Churn(PrecoderComparison):
         self.channel.check_motion(size.users)
         if self.theory and getattr(self.channel, "ageing", None) == "jakes":
             raise Problem('does not hold for ageing = "jakes"; remove either', "theory")
+        self.need_ideal(self.schemes[label] for label in self.with_closed_form(size))
         if len(self.streams or ()) > 1:
             raise Problem("users that come and go share one value", "streams")
         if any(scheme.factors == "updated" for scheme in self.schemes.values()):

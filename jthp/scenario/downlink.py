@@ -1,6 +1,7 @@
 """What the kinds that precode a downlink and score it share."""
 
 import re
+from collections.abc import Iterable
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, model_validator
@@ -19,6 +20,7 @@ from jthp.scenario.fields import (
 )
 from jthp.scenario.precoders import Demand
 from jthp.scenario.study import Simulation
+from jthp.scenario.transmitter import Transmitter
 
 
 def _fraction(value: Any) -> Any:
@@ -47,6 +49,12 @@ class RateSettings(Simulation):
         "Also report the rate that a binary code can reach with this modulation and receiver.",
         False,
     )
+    transmitter: Transmitter | None = setting("The transmitter's hardware. Default: ideal.", None)
+
+    def need_ideal(self, schemes: Iterable[precoders.Precoder]) -> None:
+        """Refuse `theory`, unless the precoders that it is for reach the antennas unchanged."""
+        if any(self.transmitter or p.transmitter or p.has_phase_shifters for p in schemes):
+            raise Problem("holds for an ideal transmitter only; remove either", "theory")
 
 
 class Coded(Simulation):
@@ -102,5 +110,6 @@ class PrecoderComparison(DownlinkSettings):
         return Demand(self.channel, size, sum(streams), self.modulation, places, alike=alike)
 
     def check_schemes(self, demand: Demand) -> None:
+        demand = demand._replace(transmitter=self.transmitter)
         for label, scheme in self.schemes.items():
             precoders.check(scheme, demand, "schemes", label)

@@ -114,7 +114,7 @@ class Settings(BaseModel):
         return self._dumped(Settings.is_changed)
 
     def is_changed(self, name: str) -> bool:
-        field = type(self).model_fields.get(name)
+        field = None if name in (self.model_extra or ()) else type(self).model_fields.get(name)
         return field is None or bool(self.__dict__[name] != field.default)
 
     def _dumped(self, wanted: Callable[["Settings", str], bool]) -> dict[str, Any]:

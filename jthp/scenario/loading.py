@@ -29,6 +29,7 @@ ScenarioLike = Scenario | Mapping[str, Any] | str | os.PathLike[str]
 _GROUPS = {
     "Start here": ("quickstart", "thp-variants", "deep-ber"),
     "Larger comparisons": ("rivals", "coded", "cell"),
+    "Real transmitters": ("hardware", "one-bit"),
     "For `jthp tune`": ("tune",),
     "Fang et al.: updating THP as users come and go": ("fang",),
     "Zarei et al.: hybrid linear/THP for groups of users": ("zarei", "hybrid"),

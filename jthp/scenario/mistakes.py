@@ -24,9 +24,14 @@ from jthp.scenario.messages import Mistake, line, mistakes_in, refusal
 from jthp.scenario.plot import Plot
 from jthp.scenario.study import Simulation, Stop, Tune
 from jthp.scenario.traffic import Traffic
+from jthp.scenario.transmitter import Transmitter
 
 T = TypeVar("T")
 _ROUNDS = 40
+_HYBRID = (
+    'for phase shifters before any precoder, add analog = "phase-shifters"; for fixed beams to '
+    'groups of users, with THP in each, write type = "hybrid-thp"'
+)
 
 
 def _by_word(groups: Mapping[str, str]) -> dict[str, str]:
@@ -51,6 +56,9 @@ _SETTINGS = _by_word(
         "forgetting": "lambda mur forgettingfactor",
         "step_size": "mu step",
         "colour": "color",
+        "dac_bits": "bits dac resolution",
+        "backoff_db": "backoff ibo ibodb",
+        "transmitter": "hardware impairments",
     }
 )
 _VALUES = _by_word(
@@ -76,6 +84,7 @@ def _homes(top: Iterable[str]) -> dict[keys.Key, Iterable[str]]:
         ("channel",): _fields(channels.AnyMovingChannel, "model"),
         ("stop",): Stop.model_fields,
         ("traffic",): Traffic.model_fields,
+        ("transmitter",): Transmitter.model_fields,
         ("tune",): Tune.model_fields,
         ("plot",): Plot.model_fields,
         ("schemes", "NAME"): schemes,
@@ -87,6 +96,8 @@ def _setting(key: keys.Key, problem: UnknownSetting, top: Iterable[str]) -> tupl
     words = [key[-1], key[-1].lower(), _SETTINGS.get(squeezed(key[-1]), "")]
     if meant := next((word for word in words if word in problem.known), None):
         return f'unknown setting; did you mean "{meant}"?', (*key[:-1], meant)
+    if squeezed(key[-1]).startswith("hybrid"):
+        return f"unknown setting; {_HYBRID}", ()
     if key[0] == "schemes" and squeezed(key[-1]) in ("name", "label", "title", "displayname"):
         return f"a name to show belongs in [plot.names], as {keys.spell(key[1:2])} = ...", ()
     for word in words:
@@ -104,6 +115,8 @@ def _value(problem: UnknownValue) -> tuple[str, str | None]:
     word = squeezed(str(problem.word))
     if word == "mmsethp" and "cthp" in problem.options:
         return 'unknown value; write "cthp" or "dthp", with regularization = 1', "cthp"
+    if word.startswith("hybrid") and {"hybrid-thp", "phase-shifters"} & set(problem.options):
+        return f"unknown value; {_HYBRID}", None
     if (meant := _VALUES.get(word)) in problem.options:
         return f'unknown value; did you mean "{meant}"?', meant
     nearest = re.search(r'did you mean "([\w-]+)"', str(problem))

@@ -92,6 +92,7 @@ class Ofdm(Coded, PrecoderComparison):
             raise Problem('holds for the model "multipath" with one antenna per user', "theory")
         if self.theory and self.channel.profile in ("tdl-d", "tdl-e"):  # type: ignore[union-attr]
             raise Problem("holds for profiles without a line of sight", "theory")
+        self.need_ideal(self.schemes.values() if self.theory else ())
         if isinstance(self.channel, channels.Model):
             self.check_grid(size, self.fft_size or DEFAULT_FFT_SIZE, self.blocks or 1)
 

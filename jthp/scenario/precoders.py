@@ -1,5 +1,6 @@
 """The settings of each precoder. They are the same in every kind that serves a downlink."""
 
+from collections.abc import Callable, Mapping
 from typing import Annotated, Any, Literal, NamedTuple, Self
 
 from pydantic import BeforeValidator, Field, model_validator
@@ -22,6 +23,7 @@ from jthp.scenario.fields import (
     setting,
 )
 from jthp.scenario.study import SQUARE_QAM, need_antennas
+from jthp.scenario.transmitter import Transmitter
 
 
 class Demand(NamedTuple):
@@ -41,6 +43,8 @@ class Demand(NamedTuple):
     """Whether the receivers can follow only a linear precoder."""
     alike: bool = True
     """Whether all users have equally many streams."""
+    transmitter: Transmitter | None = None
+    """The scenario's table, which the precoder's own replaces."""
 
 
 class Precoder(Settings):
@@ -51,6 +55,21 @@ class Precoder(Settings):
         "largest part orthogonal to those already chosen. Default: serve all.",
         None,
     )
+    analog: Literal["none", "phase-shifters"] = setting(
+        "Give each stream one radio chain, which reaches the antennas through phase shifters. The "
+        "precoder then works on the chains.",
+        "none",
+    )
+    phase_bits: Count | None = setting(
+        "The bits of each phase shifter. Default: any phase.", None, le=16
+    )
+    transmitter: Transmitter | None = setting(
+        "A table of this scheme's own, which replaces the whole of `[transmitter]`.", None
+    )
+
+    @property
+    def has_phase_shifters(self) -> bool:
+        return self.analog != "none"
 
     @property
     def can_select(self) -> bool:
@@ -149,6 +168,39 @@ class ZeroForcing(Allocating, Normalized, Nulling):
     """Zero forcing (ZF), which inverts the channel, so that no user hears another."""
 
     type: Literal["zf"]
+
+
+class PerAntennaZf(Nulling):
+    """Zero forcing with the highest gain at which each antenna keeps to its share of the power."""
+
+    type: Literal["per-antenna-zf"]
+    iterations: Index = setting("The number of steps.", 50, le=10_000)
+
+
+class Squid(Precoder):
+    """SQUID, which searches for a signal that one-bit converters can send."""
+
+    type: Literal["squid"]
+    iterations: Count = setting("The number of steps.", 50, le=10_000)
+    penalty: Positive = setting(
+        "The constant of its splitting. Small systems and high SNRs need a smaller one.", 0.5
+    )
+
+    def check(self, demand: Demand) -> None:
+        if demand.linear:
+            raise Problem(
+                'is fitted to each symbol; use a linear precoder, or kind = "cell"', "type"
+            )
+        if demand.fft_size:
+            raise Problem(
+                'has one bit for each symbol, not each time sample; use kind = "link"', "type"
+            )
+        if (hardware := self.transmitter or demand.transmitter) and (hardware.dac_bits or 1) > 1:
+            raise Problem(
+                "sends one bit, at a level that finer converters would change; give it "
+                "transmitter = {dac_bits = 1}",
+                "type",
+            )
 
 
 class Rzf(Normalized, Regularized):
@@ -410,15 +462,35 @@ class OwnPrecoder(Own, Precoder):
         "total",
     )
 
+    @model_validator(mode="wrap")
+    @classmethod
+    def _own_parameters(cls, data: Any, handler: Callable[[Any], Self]) -> Self:
+        """Leave the hardware's names to own parameters, unless their values are the hardware's."""
+        if not isinstance(data, Mapping):
+            return handler(data)
+        is_setting = {
+            "analog": isinstance(data.get("analog"), str),
+            "transmitter": isinstance(data.get("transmitter"), Mapping),
+        }
+        is_setting["phase_bits"] = is_setting["analog"] and data["analog"] != "none"
+        own = {name: data[name] for name in is_setting if name in data and not is_setting[name]}
+        scheme = handler({name: value for name, value in data.items() if name not in own})
+        assert scheme.model_extra is not None
+        scheme.model_extra.update(own)
+        scheme.model_fields_set.update(own)
+        return scheme
+
 
 AnyPrecoder = (
     MatchedFilter
     | ZeroForcing
+    | PerAntennaZf
     | Rzf
     | Wmmse
     | BlockDiagonal
     | Thp
     | VectorPerturbation
+    | Squid
     | HybridThp
     | PgpRzf
     | CoordinatedThp
@@ -429,6 +501,25 @@ AnyPrecoder = (
 )
 
 
+def _behind_phase_shifters(precoder: Precoder, demand: Demand) -> Demand:
+    """The demand on the digital precoder, which has one radio chain for each stream."""
+    hardware = precoder.transmitter or demand.transmitter
+    if isinstance(precoder, Grouped | PerAntennaZf | Squid):
+        raise Problem("this precoder works on the antennas themselves; remove it", "analog")
+    if isinstance(precoder, BlockDiagonal) and demand.streams < demand.places * demand.size.rx:
+        raise Problem('gives too few radio chains for bd; use type = "coordinated-zf"', "analog")
+    if hardware and hardware.dac_bits:
+        raise Problem(
+            "has no converter at each antenna; remove dac_bits, or give this scheme its own "
+            "transmitter table",
+            "analog",
+        )
+    if precoder.select and demand.fft_size:
+        raise Problem("serves the same users on all subcarriers; remove select", "analog")
+    need_antennas(demand.streams, demand.size.antennas, "analog")
+    return demand._replace(size=demand.size._replace(antennas=demand.streams))
+
+
 def check(precoder: Precoder, demand: Demand, *key: str) -> None:
     """Run `precoder.check`, and place any problem under `key`."""
     try:
@@ -437,6 +528,16 @@ def check(precoder: Precoder, demand: Demand, *key: str) -> None:
                 raise Problem("needs users with equally many streams; give streams once", "select")
             users = min(precoder.select, demand.places)
             demand = demand._replace(places=users, streams=demand.streams // demand.places * users)
+        if precoder.has_phase_shifters:
+            demand = _behind_phase_shifters(precoder, demand)
+        elif precoder.phase_bits:
+            raise Problem('needs analog = "phase-shifters"', "phase_bits")
+        hardware = precoder.transmitter or demand.transmitter
+        if hardware and hardware.power_limit == "per-site" and not demand.channel.site_antennas:
+            key = key if precoder.transmitter else ()
+            raise Problem(
+                'needs the channel model "network"; use "per-antenna"', "transmitter", "power_limit"
+            )
         precoder.check(demand)
     except Problem as problem:
         raise Problem(str(problem), *key, *problem.key) from None

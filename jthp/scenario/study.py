@@ -122,8 +122,13 @@ def sweep_axes(table: Any, prefix: keys.Key = ()) -> dict[str, list[Any]]:
             raise Problem(str(problem), "sweep", spelled) from None
         if not listed or len({keys.as_text(value) for value in listed}) < len(listed):
             raise Problem("give at least one value, and none twice", "sweep", spelled)
-        if len({frozenset(value) if isinstance(value, dict) else None for value in listed}) > 1:
-            raise Problem("tables swept together must all set the same keys", "sweep", spelled)
+        tables = [value for value in listed if isinstance(value, dict)]
+        if tables and (
+            tables != listed or any(tables[0].keys() - table.keys() for table in tables)
+        ):
+            raise Problem(
+                "tables swept together must all set the first one's keys", "sweep", spelled
+            )
     if (points := math.prod(map(len, axes.values()))) > limits.SWEEP_POINTS:
         raise Problem(f"{points:,} points are over the limit of {limits.SWEEP_POINTS:,}", "sweep")
     return axes
@@ -133,6 +138,8 @@ def _at(table: dict[str, Any], key: keys.Key, value: Any) -> dict[str, Any]:
     """The table at one value of a sweep. A swept table sets its own keys and leaves the others."""
     if not isinstance(value, dict) or _is_range(value):
         return keys.assign(table, key, value)
+    if keys.lookup(table, key) is None:
+        table = keys.assign(table, key, {})
     for name, inner in value.items():
         table = _at(table, (*key, name), inner)
     return table

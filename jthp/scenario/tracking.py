@@ -183,11 +183,14 @@ class DownlinkTracking(Tracking, RateSettings):
     @property
     def is_matched(self) -> bool:
         """Whether the precoder is Chopra's: the matched filter with equal power per user."""
-        return self.precoding.table() == {"type": "mf", "normalize": "per-user"}
+        is_matched = self.precoding.essentials() == {"type": "mf"}
+        return is_matched and not self.transmitter
 
     def check(self, size: Size) -> None:
         super().check(size)
         demand = precoders.Demand(self.channel, size, size.users, self.modulation, size.users)
-        precoders.check(self.precoding, demand._replace(linear=True), "precoder")
+        demand = demand._replace(linear=True, transmitter=self.transmitter)
+        precoders.check(self.precoding, demand, "precoder")
+        self.need_ideal([self.precoding] * self.theory)
         if self.theory and not self.is_matched:
             raise Problem('holds for precoder = "mf" only', "theory")

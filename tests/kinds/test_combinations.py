@@ -28,12 +28,15 @@ LEAVE_INTERFERENCE = {
     **dict.fromkeys(["mf", "custom", combinations.SYMBOL_LEVEL], (10, 16)),
     **dict.fromkeys(["tpe", "recursive"], (17, 23)),
     **dict.fromkeys(["pgp-rzf", "hybrid-thp"], (22, 32)),
+    "squid": (12, 26),
 }
 """The range of the sum rate, for the precoders that do not null."""
 _RESULTS = {}
 
 
 def reason_to_refuse(kind, part, name):
+    if name == "squid" and kind in ("ofdm", "downlink-tracking"):
+        return "each symbol"
     if kind == "downlink-tracking" and part == "precoder":
         if name.endswith("thp") or name == "vp":
             return "a user's own gain cannot restore"

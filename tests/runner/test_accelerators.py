@@ -29,6 +29,8 @@ RIVALS = {
     "bd": {"type": "bd", "allocation": "water-filling"},
     "vp": {"type": "vp", "select": 2},
 }
+REAL = {name: {"type": name} for name in ("squid", "per-antenna-zf")}
+REAL["analog"] = {"type": "cthp", "analog": "phase-shifters", "transmitter": {}}
 CASES = {
     **{kind: (kind, {}) for kind in SMALL},
     "ordered": (
@@ -42,6 +44,10 @@ CASES = {
     "hybrid": ("link", {"channel": RING, "schemes.thp.type": "hybrid-thp"}),
     "coded": ("link", {"code.rate": 0.5, "achievable_rate": True}),
     "rivals": ("link", {"channel": CDL, "schemes": RIVALS, "distributions": True}),
+    "hardware": (
+        "link",
+        {"transmitter": {"dac_bits": 1, "backoff_db": 3, "calibration_db": 1}, "schemes": REAL},
+    ),
     "time chain": ("ofdm", {"chain": "time", "schemes.thp.type": "cthp"}),
 }
 

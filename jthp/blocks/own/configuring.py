@@ -26,7 +26,7 @@ Attempt = Callable[[OwnCode], Any]
 def _given(scheme: fields.Own, code: Supplied, defaults: Mapping[str, Any]) -> dict[str, Any]:
     """The scenario's values for the code's parameters, checked against their defaults."""
     given = dict(scheme.model_extra or {})
-    for name in defaults.keys() & type(scheme).model_fields.keys() - {"type"}:
+    for name in defaults.keys() & type(scheme).model_fields.keys() - {"type", *given}:
         if scheme.is_changed(name):
             raise InputError(f"{code.name}.{name} is a setting of jthp; rename your parameter")
     for name, value in given.items():

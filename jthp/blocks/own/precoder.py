@@ -180,7 +180,7 @@ def _caller(key: keys.Key, setup: PrecoderSetup) -> Caller:
         parameters.third_argument(own.value) is not None,
         takes_context,
         channel.unit if is_rescaled else None,
-        channel.user_covariances() if reads else None,
+        channel.user_covariances() if reads and not setup.on_chains else None,
     )
 
 
@@ -190,7 +190,7 @@ def own_precoder(scheme: settings.OwnPrecoder, key: keys.Key, setup: PrecoderSet
     users = len(setup.streams)
     whole = Examples(
         rows=users * setup.source.size.rx,
-        antennas=setup.source.size.antennas,
+        antennas=setup.antennas,
         streams=sum(setup.streams),
         constellation=constellations.get(setup.source.point.modulation),
     )

@@ -188,6 +188,10 @@ class OwnSymbolLevel(_Own):
     def shareable(self) -> bool:
         return False
 
+    @property
+    def is_symbol_level(self) -> bool:
+        return True
+
     def _signal(self, csi: Csi, symbols: Array, memory: Any) -> tuple[Signal, Any]:
         streams, length = symbols.shape
         csi, first_antennas = self._seen(csi)

@@ -1,19 +1,25 @@
 """From a precoder's settings to its block. A new precoder registers one function here."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import singledispatch
 
 import numpy as np
 
 from jthp.blocks.own.precoder import own_precoder
 from jthp.blocks.precoders import designs
+from jthp.blocks.precoders.analog import BehindPhaseShifters
 from jthp.blocks.precoders.interface import Precoding
 from jthp.blocks.precoders.recursive import Recursive
 from jthp.blocks.precoders.selection import Selected
 from jthp.blocks.precoders.setup import PrecoderSetup
+from jthp.blocks.precoders.transmitting import Transmitting
+from jthp.blocks.transmitter import Transmitter
+from jthp.errors import InputError
 from jthp.runner.plan import Jump, Tunable
 from jthp.scenario import keys
 from jthp.scenario import precoders as settings
+from jthp.scenario.downlink import RateSettings
 from jthp.scenario.study import BITS
 from jthp_kernels.precoders import hybrid, thp
 from jthp_kernels.precoders.recursive import published_step
@@ -51,22 +57,55 @@ def _jumps(
         yield "iterations", Jump(scheme.max_iterations, scheme.max_iterations)
 
 
-def _selecting(scheme: settings.Precoder, key: keys.Key, setup: PrecoderSetup) -> Precoding:
-    if not scheme.select:
-        return _block(scheme, key, setup)
-    if setup.source.point.ebn0_db:
+def _digital(scheme: settings.Precoder, key: keys.Key, setup: PrecoderSetup) -> Precoding:
+    """The precoder itself, with the choice of its users and the sharing of its designs."""
+    if scheme.select and setup.source.point.ebn0_db:
         setup.source.found.notes.append("Eb/N0 counts the bits of all users, selected or not.")
-    users = min(scheme.select, len(setup.streams))
-    return Selected(_block(scheme, key, setup.among(users)), users)
+    users = min(scheme.select or len(setup.streams), len(setup.streams))
+    setup = setup.among(users) if scheme.select else setup
+    share = getattr(scheme, "share", 1) if setup.band else 1
+    if scheme.has_phase_shifters:
+        block = _shared(key, _block(scheme, key, replace(setup, on_chains=True)), share)
+        levels = scheme.phase_bits and 2.0**scheme.phase_bits
+        by_stream = getattr(scheme, "normalize", None) == "per-user"
+        block = BehindPhaseShifters(block, levels, by_stream)
+        return Selected(block, users) if scheme.select else block
+    block = _block(scheme, key, setup)
+    return _shared(key, Selected(block, users) if scheme.select else block, share)
+
+
+def _shared(key: keys.Key, block: Precoding, share: int) -> Precoding:
+    """Have `block` designed once for every `share` subcarriers."""
+    if share > 1 and not block.shareable:
+        raise InputError(
+            f"{keys.spell((*key, 'share'))}: a filter in time, a precoder with a state and a "
+            "symbol-level precoder have no design to share; remove it"
+        )
+    return designs.SharedDesign(block, share) if share > 1 else block
+
+
+def _transmitting(
+    scheme: settings.Precoder, key: keys.Key, block: Precoding, setup: PrecoderSetup
+) -> Precoding:
+    point = setup.source.point
+    assert isinstance(point, RateSettings)
+    if (given := scheme.transmitter or point.transmitter) is None:
+        return block
+    place = (*key, "transmitter") if scheme.transmitter else ("transmitter",)
+    if given.backoff_db is not None:
+        tunable = Tunable(np.array(given.backoff_db), positive=False)
+        setup.source.found.tunables[*place, "backoff_db"] = tunable
+    table = None if scheme.transmitter else "transmitter"
+    return Transmitting(block, Transmitter.of(given, point.channel.site_antennas, table))
 
 
 def build(scheme: settings.Precoder, key: keys.Key, setup: PrecoderSetup) -> Precoding:
     """The block for the table at `key`."""
-    block = _selecting(scheme, key, setup)
+    block = _digital(scheme, key, setup)
     labels = key[1:] or setup.source.point.schemes
     for name, jump in _jumps(scheme, block, setup):
         setup.source.found.allow({(label, name): jump for label in labels})
-    return block
+    return _transmitting(scheme, key, block, setup)
 
 
 def build_schemes(setup: PrecoderSetup) -> dict[str, Precoding]:
@@ -101,6 +140,20 @@ def _matched(scheme: settings.MatchedFilter, key: keys.Key, setup: PrecoderSetup
 def _zf(scheme: settings.ZeroForcing, key: keys.Key, setup: PrecoderSetup) -> Precoding:
     setup.note_spare_antennas(key)
     return _allocated(scheme, designs.ZeroForcing(scheme.normalize))
+
+
+@_block.register
+def _per_antenna_zf(
+    scheme: settings.PerAntennaZf, key: keys.Key, setup: PrecoderSetup
+) -> Precoding:
+    setup.note_spare_antennas(key)
+    return designs.PerAntennaZf(scheme.iterations)
+
+
+@_block.register
+def _squid(scheme: settings.Squid, key: keys.Key, setup: PrecoderSetup) -> Precoding:
+    setup.note_spare_antennas(key)
+    return designs.Squid(scheme.penalty, scheme.iterations)
 
 
 @_block.register
@@ -226,7 +279,7 @@ def _polynomial(scheme: settings.Polynomial, key: keys.Key, setup: PrecoderSetup
     setup.note_spare_antennas(key)
     source = setup.source
     most = max(scheme.order, _largest_order(key, setup))
-    across = source.covariances(1)
+    across = None if setup.on_chains else source.covariances(1)
     error = float(np.mean(source.channel.error_variance))
     rule = published_step(None if across is None else across[0], error)
     steps = np.array(scheme.step_size or (rule,))

@@ -12,13 +12,16 @@ from jax.typing import ArrayLike
 from jthp.blocks.channels.csi import Csi
 from jthp.blocks.precoders.interface import Precoding, Wrapper
 from jthp.blocks.precoders.signal import (
+    Conditioning,
     Design,
+    Ensemble,
     Signal,
     as_one_block,
     filled_up,
     filtered,
     modulo_symbol_power,
 )
+from jthp.blocks.receiver import Receiver
 from jthp.runner.plan import Sample
 from jthp_kernels.planar import norm, reciprocal, split
 from jthp_kernels.precoders import (
@@ -28,11 +31,18 @@ from jthp_kernels.precoders import (
     coordinated,
     hybrid,
     linear,
+    per_antenna,
+    squid,
     thp,
     vector_perturbation,
     wmmse,
 )
 from jthp_kernels.pytree import pytree, static
+
+
+def _progress(iterations: int, precoder: Precoder) -> dict[str, Sample]:
+    converged = jnp.asarray(precoder.info.converged)
+    return {"iterations": Sample(jnp.array(iterations)), "converged": Sample(converged)}
 
 
 @pytree
@@ -58,6 +68,38 @@ class ZeroForcing(Precoding):
         if csi.factors is not None:
             return linear.zf_from_factors(csi.factors, self.normalize)
         return linear.zf(csi.h.join(), self.normalize)
+
+
+@pytree
+class PerAntennaZf(Precoding):
+    iterations: int = static()
+
+    def design_for_users(self, csi: Csi) -> Design:
+        design = super().design_for_users(csi)
+        return design._replace(samples=_progress(self.iterations, design.precoder))
+
+    def design(self, csi: Csi) -> Precoder:
+        return per_antenna.design(csi.h.join(), self.iterations)
+
+
+@pytree
+class Squid(Precoding):
+    penalty: ArrayLike
+    iterations: int = static()
+
+    @property
+    def is_symbol_level(self) -> bool:
+        return True
+
+    def precode(self, csi: Csi, symbols: Array, memory: Any = None) -> tuple[Signal, Any]:
+        csi, combiner = csi.first_antennas()
+        filled = filled_up(csi, symbols)
+        settings = csi.noise_variance, self.penalty, self.iterations
+        x = split(squid.precode(csi.h.join(), filled, *settings))
+        ensemble = Ensemble.of_block(x, split(filled), jnp.ones(len(filled)))
+        gain = ((csi.h @ x) * ensemble.pilot).real.sum(1)
+        receiver = Receiver(gain, combiner)
+        return Signal(ensemble, None, symbols.shape[1], receiver, Conditioning(None)), memory
 
 
 @pytree
@@ -93,8 +135,7 @@ class Wmmse(Precoding):
         w = split(precoder.feedforward)
         scales = precoder.powered * reciprocal(norm(w * precoder.powered))[0]
         precoder = replace(precoder, feedforward=(w * scales).join(), gain=precoder.gain * scales)
-        steps = Sample(jnp.array(self.iterations))
-        return Design(precoder, {"iterations": steps, "converged": Sample(precoder.info.converged)})
+        return Design(precoder, _progress(self.iterations, precoder))
 
 
 @pytree

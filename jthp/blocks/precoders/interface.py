@@ -1,14 +1,37 @@
 """The precoder interface: from channel state information and symbols to a transmit signal."""
 
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
+import jax.numpy as jnp
 from jax import Array
 
+from jthp.blocks import path
 from jthp.blocks.channels.csi import Csi
-from jthp.blocks.precoders.signal import Design, Signal, filtered
+from jthp.blocks.precoders.signal import Design, Ensemble, Signal, filtered
 from jthp.runner.plan import Adjustable
+from jthp_kernels.planar import Planar, split
 from jthp_kernels.precoders import Precoder
+
+
+class Held(NamedTuple):
+    """Linear filters that are kept while the channel moves on, and send one symbol at a time."""
+
+    signal: Signal
+    """The filters, with a column for every stream."""
+    predicted: Planar
+    """Their matrix as the transmitter knows it, which is without calibration errors."""
+    distort: Callable[[Planar], Planar] | None = None
+    """Gives what the hardware adds to the signal of these symbols."""
+    typical_distortion: Planar | None = None
+    """That for a long block of symbols."""
+
+    def send(self, h: Planar, symbols: Array) -> tuple[Signal, path.Arrival]:
+        v = split(symbols)
+        signal = replace(self.signal, v=v, distortion=self.distort and self.distort(v))
+        stray_power = self.typical_distortion and (h @ self.typical_distortion).power().mean(1)
+        return signal, path.propagate(h, signal)._replace(stray_power=stray_power)
 
 
 class Precoding(Adjustable):
@@ -23,6 +46,11 @@ class Precoding(Adjustable):
     def shareable(self) -> bool:
         """Whether one subcarrier's design can serve its neighbours too."""
         return True
+
+    @property
+    def is_symbol_level(self) -> bool:
+        """Whether it gives the signal of a whole block, which it fills up if that is short."""
+        return False
 
     @property
     def inverts(self) -> bool:
@@ -62,6 +90,14 @@ class Precoding(Adjustable):
         design, memory = csi.each(self.next_design, memory)
         return filtered(csi, design, symbols), memory
 
+    def hold(self, csi: Csi, memory: Any) -> tuple[Held, Any]:
+        """Design linear filters for symbols that are not known yet."""
+        streams = sum(csi.streams)
+        signal, memory = self.precode(csi, jnp.zeros((streams, 1), complex), memory)
+        identity = split(jnp.eye(streams))
+        ensemble = Ensemble(signal.ensemble.linear_part, identity, identity)
+        return Held(replace(signal, ensemble=ensemble, v=identity[:, :1]), ensemble.w), memory
+
 
 class Wrapper(Precoding):
     """A precoder around another one, which holds the settings."""
@@ -71,6 +107,14 @@ class Wrapper(Precoding):
     @property
     def sets_power(self) -> bool:
         return self.inner.sets_power
+
+    @property
+    def is_symbol_level(self) -> bool:
+        return self.inner.is_symbol_level
+
+    @property
+    def filters_in_time(self) -> bool:
+        return self.inner.filters_in_time
 
     @property
     def own_metrics(self) -> tuple[str, ...]:

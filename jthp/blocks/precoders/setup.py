@@ -4,9 +4,6 @@ from dataclasses import dataclass, replace
 
 from jthp.blocks.channels.csi import Band
 from jthp.blocks.channels.setup import ChannelSetup
-from jthp.blocks.precoders.designs import SharedDesign
-from jthp.blocks.precoders.interface import Precoding
-from jthp.errors import InputError
 from jthp.scenario import keys
 
 
@@ -22,6 +19,13 @@ class PrecoderSetup:
     band: Band | None = None
     linear: bool = False
     """Whether the receivers can follow only a linear precoder."""
+    on_chains: bool = False
+    """Whether the precoder has one radio chain for each stream, in place of the antennas."""
+
+    @property
+    def antennas(self) -> int:
+        """The columns of the channel that the precoder sees."""
+        return sum(self.streams) if self.on_chains else self.source.size.antennas
 
     def among(self, users: int) -> "PrecoderSetup":
         """The same setup for at most so many of the users."""
@@ -33,12 +37,3 @@ class PrecoderSetup:
             self.source.found.notes.append(
                 f"{key[-1]} is not coordinated: each user listens on its first antennas only."
             )
-
-    def shared(self, label: str, scheme: Precoding, share: int) -> Precoding:
-        """Have `scheme` designed once for every `share` subcarriers."""
-        if share > 1 and not scheme.shareable:
-            raise InputError(
-                f"{keys.spell(('schemes', label, 'share'))}: a filter in time, a precoder with "
-                "a state and a symbol-level precoder have no design to share; remove it"
-            )
-        return SharedDesign(scheme, share) if share > 1 else scheme

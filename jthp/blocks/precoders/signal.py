@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import field, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,6 +16,7 @@ from jthp_kernels.planar import Planar, norm, reciprocal, split
 from jthp_kernels.precoders import Precoder
 from jthp_kernels.pytree import pytree, static
 
+T = TypeVar("T")
 SHORTEST_BLOCK = 100
 
 
@@ -96,6 +97,11 @@ class Ensemble:
         pilot = points.conj() * reciprocal(points.power().sum(1))[:, None]
         return cls(x, points, pilot, jnp.full(x.shape[1], 1 / x.shape[1]), symbol_power)
 
+    @property
+    def linear_part(self) -> Planar:
+        """The matrix `[antennas, streams]` that takes each stream to its own receiver."""
+        return self.w @ self.pilot.T
+
     def mean_power(self, matrix: Planar) -> Array:
         """The mean of `|matrix @ u|²` in each row."""
         if self.covariance is None:
@@ -103,6 +109,15 @@ class Ensemble:
         if self.covariance.ndim == 1:
             return (matrix.power() * self.covariance).sum(-1)
         return jnp.maximum(((matrix @ split(self.covariance)) * matrix.conj()).real.sum(-1), 0)
+
+
+class Radiated(NamedTuple):
+    """What leaves a real transmitter's amplifiers."""
+
+    power: Array
+    antenna_power: Array
+    """The strongest antenna's mean power, over its share of the budget."""
+    papr_db: Array
 
 
 @pytree
@@ -125,6 +140,9 @@ class Signal:
     samples: Mapping[str, Sample] = field(default_factory=dict)
     waveform: Planar | None = None
     """The time samples `[antennas, fft_size]`, where a precoder forms them in its own way."""
+    distortion: Planar | None = None
+    """What the hardware adds to `w v`, where the ensemble has only the linear part."""
+    radiated: Radiated | None = None
 
     @classmethod
     def of_filters(cls, design: Design, symbols: Array, v: Array | None = None) -> "Signal":
@@ -147,7 +165,8 @@ class Signal:
     def x(self) -> Planar:
         """What the antennas send, `[antennas, symbols]`."""
         w = self.ensemble.w
-        return w[..., : self.length] if self.v is None else w @ self.v
+        x = w[..., : self.length] if self.v is None else w @ self.v
+        return x if self.distortion is None else x + self.distortion
 
     @property
     def power(self) -> Array:
@@ -155,6 +174,8 @@ class Signal:
 
         A symbol-level block is sent whole, with its filler.
         """
+        if self.radiated:
+            return self.radiated.power
         if self.v is None or self.receiver.period is None:
             return self.ensemble.mean_power(self.ensemble.w).sum()
         return self.x.power().sum(1).sum() / self.length
@@ -175,6 +196,11 @@ class Signal:
         return jnp.all((self.receiver.gain != 0) | idle)
 
 
+def over_band(csi: Csi, function: Callable[..., T], *arguments: Any) -> T:
+    """Call `function` on each subcarrier's part of the arguments, if there are several."""
+    return csi.each(lambda _, *own: function(*own), *arguments)
+
+
 def as_one_block(csi: Csi, signal: Signal) -> Signal:
     """Join a band's subcarriers: they share one scale if they can, and any outage."""
     if csi.band is None:
@@ -189,4 +215,4 @@ def as_one_block(csi: Csi, signal: Signal) -> Signal:
 
 def filtered(csi: Csi, design: Design, symbols: Array) -> Signal:
     """Send the symbols through the design's filters, on each subcarrier if there are several."""
-    return as_one_block(csi, csi.each(lambda _, *own: Signal.of_filters(*own), design, symbols))
+    return as_one_block(csi, over_band(csi, Signal.of_filters, design, symbols))

@@ -15,6 +15,8 @@ ACHIEVABLE_RATE = Metric(
 TRANSMISSION = {
     "tx_power": Metric("Transmit power (budget 1)", steady=True),
     "excess_power": Metric("Mean power above the budget of each draw", default=0, steady=True),
+    "antenna_power": Metric("The strongest antenna's power (its share is 1)", steady=True),
+    "papr_db": Metric("An antenna's peak over its mean power (dB)", steady=True),
     "outage": Metric("Share of draws in outage", "share"),
     "active_streams": Metric("Streams that get power", tabled=True, steady=True),
     "unserved": Metric("Share of streams without power", "share"),

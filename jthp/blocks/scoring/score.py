@@ -131,13 +131,16 @@ def by_stream(
     return dict(jax.tree.map(lambda part: jnp.where(streams.active, part, 0), samples))
 
 
-def of_transmission(streams: Streams, tx_power: Array) -> dict[str, Sample]:
+def of_transmission(signal: Signal, streams: Streams, tx_power: Array) -> dict[str, Sample]:
     """The metrics that say what was sent, and to how many."""
     sending = streams.served & streams.present.any()
     active = streams.active.sum()
     present = streams.present.sum()
+    measured = {"tx_power": tx_power}
+    if radiated := signal.radiated:
+        measured |= {"antenna_power": radiated.antenna_power, "papr_db": radiated.papr_db}
     return {
-        "tx_power": Sample(jnp.where(sending, tx_power, 0), sending),
+        **{name: Sample(jnp.where(sending, value, 0), sending) for name, value in measured.items()},
         "outage": Sample(~streams.served),
         "active_streams": Sample(active),
         "unserved": Sample(present - active, present),
@@ -151,5 +154,5 @@ def excess_power(signal: Signal) -> Sample:
         return ensemble.mean_power(ensemble.w).sum()
 
     in_band = signal.receiver.gain.ndim > 1
-    mean = (jax.vmap(power) if in_band else power)(signal.ensemble).mean()
-    return Sample(jnp.maximum(mean - 1, 0))
+    powers = (jax.vmap(power) if in_band else power)(signal.ensemble)
+    return Sample(jnp.maximum((signal.radiated.power if signal.radiated else powers).mean() - 1, 0))

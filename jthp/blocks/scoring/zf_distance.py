@@ -11,11 +11,13 @@ from jax import Array, lax
 from jthp.blocks.channels.csi import Csi, Snapshot
 from jthp.blocks.channels.setup import ChannelSetup
 from jthp.blocks.downlink import Precoded
+from jthp.blocks.precoders.analog import BehindPhaseShifters
 from jthp.blocks.precoders.designs import SharedDesign, Thp, WaterFilled, Wmmse
 from jthp.blocks.precoders.interface import Precoding
 from jthp.blocks.precoders.recursive import Recursive
 from jthp.blocks.precoders.selection import Selected
 from jthp.blocks.precoders.signal import Signal
+from jthp.blocks.precoders.transmitting import Transmitting
 from jthp.blocks.scoring import rounding, timeline
 from jthp.blocks.shortcuts import Shortcut
 from jthp.runner.plan import SHARED, Metric, Sample, Samples
@@ -58,15 +60,15 @@ def _matrix(signal: Signal) -> Planar:
     return divided(columns, signal.receiver.gain).T
 
 
-def _recursion(scheme: Precoding) -> Recursive | None:
-    inner = scheme.inner if isinstance(scheme, SharedDesign) else scheme
-    return inner if isinstance(inner, Recursive) else None
+def _core(scheme: Precoding) -> Precoding:
+    """The precoder within its hardware, and within any sharing of its designs."""
+    is_around = isinstance(scheme, SharedDesign | BehindPhaseShifters | Transmitting)
+    return _core(scheme.inner) if is_around else scheme  # type: ignore[attr-defined]
 
 
 def _drops_streams(scheme: Precoding) -> bool:
     """Whether it leaves streams without power by design, and so does not aim at ZF."""
-    if isinstance(scheme, SharedDesign):
-        return _drops_streams(scheme.inner)
+    scheme = _core(scheme)
     fills = isinstance(scheme, Thp) and scheme.water_fills
     return fills or isinstance(scheme, Selected | WaterFilled | Wmmse)
 
@@ -122,8 +124,8 @@ def stability(csi: Csi, schemes: Mapping[str, Precoding]) -> Samples:
     largest: Array = jax.vmap(dominant)(h @ h.H / csi.antennas)[0]
 
     def diverged(scheme: Precoding) -> Array:
-        recursion = _recursion(scheme)
-        return jnp.zeros(()) if recursion is None else recursion.diverges(largest).mean()
+        core = _core(scheme)
+        return core.diverges(largest).mean() if isinstance(core, Recursive) else jnp.zeros(())
 
     samples = {label: {"diverged": Sample(diverged(scheme))} for label, scheme in schemes.items()}
     return samples | {SHARED: {"step_limit": Sample(2.0 * jnp.ones(()), largest.mean())}}

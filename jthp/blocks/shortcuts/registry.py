@@ -22,6 +22,8 @@ def taken_by(scheme: Precoding) -> Shortcut:
             return _IN_SPAN
         case designs.MatchedFilter() | designs.Wmmse() | Recursive(shareable=True):
             return _IN_SPAN
+        case designs.PerAntennaZf():
+            return _FILTERS | Shortcut.NULLING
         case designs.Hybrid() | Recursive() | OwnFilters():
             return _FILTERS
         case designs.WaterFilled() | designs.Coordinated() | Selected() | PresentUsersOnly():

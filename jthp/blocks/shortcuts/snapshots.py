@@ -102,6 +102,7 @@ def snapshots(point: Link, source: ChannelSetup, schemes: Iterable[Precoding]) -
     size = source.size
     context = source.context
     white = Shortcut.DRAWN_FACTOR in context.shortcuts and _is_white(source)
+    white &= not point.transmitter  # the hardware needs the antennas
     common = _common(context.shortcuts, schemes)
 
     present = None

@@ -56,6 +56,11 @@ class Channel(Settings):
         """The channel's size, or None until a file or a function has been looked at."""
         return None
 
+    @property
+    def site_antennas(self) -> int | None:
+        """The antennas of each site, if they are spread over sites."""
+        return None
+
     def check(self, size: Size) -> None:
         one_or_each(self.gains_db, size.users, "users", "gains_db")
         one_or_each(self.csi_errors, size.users, "users", "csi_error")

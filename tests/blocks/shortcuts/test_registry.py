@@ -27,6 +27,7 @@ pytestmark = pytest.mark.usefixtures("x64")
 
 FILLED = {"allocation": "water-filling"}
 SCHEMES = {name: {"type": name} for name in variants(precoders.AnyPrecoder, "type")} | {
+    "per-antenna-zf": {"type": "per-antenna-zf", "iterations": 3},
     "mf by mean gain": {"type": "mf", "normalize": "mean-gain"},
     "zf, water-filled": {"type": "zf"} | FILLED,
     "rzf without loading": {"type": "rzf", "regularization": 0},
@@ -38,10 +39,12 @@ SCHEMES = {name: {"type": name} for name in variants(precoders.AnyPrecoder, "typ
     "combining wmmse": {"type": "wmmse", "iterations": 5},
     "custom thp": {"type": "custom"},
 }
+del SCHEMES["squid"]  # it takes no shortcut
 OWN = {
     "custom": lambda h, noise: h.conj().T * (abs(h.T) > abs(h).mean(1)),
     "custom thp": lambda h, noise: thp.design(h, constellations.get("16qam"), loading=noise),
 }
+NEED_THE_ANTENNAS = ("hybrid-thp", "pgp-rzf", "per-antenna-zf")
 COMBINING = ("bd", "combining wmmse", "coordinated-cthp", "coordinated-dthp", "coordinated-zf")
 ONE_RING = {"model": "one-ring", "groups": 2, "angles_deg": [-20, 20], "spread_deg": 8}
 ONE_RING |= {"antennas": 12, "users": 4, "gains_db": [20, -20, 0, 10]}
@@ -129,7 +132,7 @@ def test_so_they_do_over_a_band_and_as_users_come_and_go(name, kind, scheme):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", [n for n in SCHEMES if n not in (*OWN, "hybrid-thp", "pgp-rzf")])
+@pytest.mark.parametrize("name", [n for n in SCHEMES if n not in (*OWN, *NEED_THE_ANTENNAS)])
 def test_padding_gives_the_numbers_of_the_true_size(name, monkeypatch):
     channel = {"antennas": 12, "users": 3, "csi_error": 0.02}
     settings = {"symbols": 100 if "vp" in name else 12, "sweep": {"channel.users": [3, 4]}}
