@@ -20,7 +20,7 @@ from jthp.runner.progress import Display
 from jthp.scenario import ScenarioLike, keys, loading, paths
 from jthp.scenario.channels import Channel, Moving
 from jthp.scenario.messages import explained
-from jthp.scenario.study import Simulation, sweep_axes
+from jthp.scenario.study import RandomTrials, sweep_axes
 from jthp.study import Study
 
 if TYPE_CHECKING:
@@ -120,10 +120,18 @@ def _context(
             raise InputError(
                 f'schemes takes your own code; put the built-in "{label}" in the scenario'
             )
-        if keys.lookup(table, ("schemes", label, "type")) not in (None, "custom"):
-            raise InputError(f'the scenario already has a scheme "{label}"; choose another label')
-        table = keys.assign(table, ("schemes", label, "type"), "custom")
-        code["schemes", label] = own
+        key: keys.Key = "schemes", label
+        if table.get("kind") == "network" and str(label).endswith(".power"):
+            key = "schemes", label.removesuffix(".power"), "power"
+            if not isinstance(keys.lookup(table, key), Mapping):
+                table = keys.assign(table, key, {})
+        elif keys.lookup(table, (*key, "type")) not in (None, "custom"):
+            rule = f', or pass a power rule as "{label}.power"' * (table.get("kind") == "network")
+            raise InputError(
+                f'the scenario already has a scheme "{label}"; choose another label{rule}'
+            )
+        table = keys.assign(table, (*key, "type"), "custom")
+        code[key] = own
     if precoder is None:
         return Context(loading.load(table), channel, code, Display(progress))
     if not callable(precoder):
@@ -179,7 +187,8 @@ def run(
             of `(h, noise_variance)` that returns a matrix `[antennas, users]` or a `Precoder`.
             With `symbols` as a third argument, it returns the signal `[antennas, symbols]`.
             A keyword-only `context` tells it more, and an `Output` lets it report more.
-            A tracker is an object with `init` and `step`.
+            A tracker is an object with `init` and `step`. In a `network`, the label
+            `"NAME.power"` gives the scheme NAME a power rule.
         precoder: Your own precoder, in the kinds whose schemes are trackers.
         out: A folder for results, plots and checkpoints. Running again with it resumes, and a
             scenario with more schemes, SNRs or sweep points computes only those.
@@ -276,7 +285,7 @@ def pipeline(
         trial's value at each SNR, and `simulate.parameters` holds all that can be tuned.
     """
     context = _context(scenario, channel, estimate, schemes, precoder, progress=False)
-    if not isinstance(context.scenario, Simulation):
+    if not isinstance(context.scenario, RandomTrials):
         raise InputError(f'kind = "{context.scenario.kind}" has formulas only, and no trials')
     if context.scenario.sweep:
         raise InputError("sweep: a pipeline is one point; remove [sweep], and vmap its parameters")

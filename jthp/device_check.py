@@ -24,6 +24,9 @@ _TIMED_SECONDS = 0.5
 _FLOOR = 1e-6
 """Differences are relative to a value plus this: a far tail magnifies any rounding."""
 
+_COUNTED = ("_cdf", "_p5")
+"""Rounding may move one value across a step of such a metric."""
+
 _MOVING = {"channel": {"antennas": 32, "users": 8, "rho": 0.999}}
 _TRAFFIC = {"traffic": {"arrivals": 1, "departures": 1}}
 _TRACKING = {"decisions": "known", "steps": 32, **_MOVING}
@@ -40,6 +43,11 @@ SCENARIOS: dict[str, dict[str, Any]] = {
     "uplink-tracking": _TRACKING,
     "downlink-tracking": _TRACKING,
     "cell": {"frames": 2, "precoder": "zf", "detector": "mr", **_TRACKING},
+    "network": {
+        "fadings": 8,
+        "channel": {"sites": 12, "users": 6, "pilots": 3},
+        "schemes": {"local": {"type": "lp-mmse"}, "central": {"type": "p-mmse"}},
+    },
 }
 
 
@@ -57,7 +65,8 @@ class Verdict(NamedTuple):
 
 
 def _run(kind: str, devices: Devices, **stop: float) -> xr.Dataset:
-    table = {"kind": kind, "snr_db": 10, "noise": "integrated", **SCENARIOS[kind], "stop": stop}
+    levels = {} if kind == "network" else {"snr_db": 10, "noise": "integrated"}
+    table = {"kind": kind, **levels, **SCENARIOS[kind], "stop": stop}
     batch = None if devices[0].platform == "cpu" else _WIDE_BATCH  # one program for both runs
     return Study(Context(load(table))).run(None, None, batch, devices).results
 
@@ -69,7 +78,8 @@ def _largest_difference(ours: xr.Dataset, reference: xr.Dataset) -> tuple[float,
         floor = 1.0 if name == "factor_error" else _FLOOR  # which is itself all rounding
         return float(np.max(abs(a - b) / (abs(b) + floor), where=~np.isnan(b), initial=0))
 
-    return max((difference(name), name) for name in metric_names(reference))
+    names = [name for name in metric_names(reference) if not name.endswith(_COUNTED)]
+    return max((difference(name), name) for name in names)
 
 
 def verdicts(kinds: Sequence[str] = ()) -> Iterator[Verdict]:
@@ -86,5 +96,5 @@ def verdicts(kinds: Sequence[str] = ()) -> Iterator[Verdict]:
             pair = [pool.submit(_run, kind, devices, trials=_TRIALS) for devices in both]
         difference = _largest_difference(*(each.result() for each in pair))
         started = time.perf_counter()
-        trials = int(_run(kind, both[0], seconds=_TIMED_SECONDS)["ber_trials"].max())
+        trials = int(_run(kind, both[0], seconds=_TIMED_SECONDS)["outage_trials"].max())
         yield Verdict(kind, *difference, trials / (time.perf_counter() - started))

@@ -4,6 +4,14 @@ ANTENNAS = 16_384
 CORRELATED_ANTENNAS = 2_048
 USERS = 2_048
 RX_ANTENNAS = 64
+SITES = 1_024
+SITE_ANTENNAS = 256
+NETWORK_USERS = 1_024
+NETWORK_VALUES = 2**26
+"""Users × sites × (antennas per site)²: the covariances of one placement."""
+CENTRAL_VALUES = 2**26
+"""(Users + sites) × users²: the Gram matrices of a central precoder."""
+FADINGS = 100_000
 SYMBOLS = 1_000_000
 SYMBOLS_PER_TRIAL = 2**22
 """The most streams × symbols. Below this a trial's error count is exact in single precision."""

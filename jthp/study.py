@@ -1,5 +1,6 @@
 """Carries one study from its scenario to its results, through a folder if it has one."""
 
+import json
 import math
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -16,6 +17,7 @@ from jthp.errors import InputError
 from jthp.results import files
 from jthp.results.dataset import assemble
 from jthp.results.folder import FOREIGN, Folder, claim, newest
+from jthp.results.layout import PLACEMENT
 from jthp.results.remarks import remarks
 from jthp.resume import format_1, growth, restoring
 from jthp.resume.identity import Identity
@@ -25,10 +27,11 @@ from jthp.runner.executables import Devices
 from jthp.runner.jobs import trial_limit
 from jthp.runner.loop import Ending, deferred_interrupts, run_jobs
 from jthp.runner.plan import Plan, more_precision
+from jthp.runner.program import trial_key, words
 from jthp.runner.schedule import Schedule
 from jthp.runner.tally import Tally
 from jthp.runner.workers import Workers, workers
-from jthp.scenario.study import Simulation, Stop
+from jthp.scenario.study import RandomTrials, Simulation, Stop
 
 _CHECKPOINT = "checkpoint.npz"
 _CHECKPOINT_SECONDS = 3.0
@@ -48,15 +51,15 @@ class Study:
         self.scenario = scenario = context.scenario
         self._context = context
         self._display = context.display
-        self._stop = scenario.stop if isinstance(scenario, Simulation) else Stop()
-        self._dtype = scenario.dtype if isinstance(scenario, Simulation) else "complex64"
+        self._stop = scenario.stop if isinstance(scenario, RandomTrials) else Stop()
+        self._dtype = scenario.dtype if isinstance(scenario, RandomTrials) else "complex64"
         with self._display.bar():
             with precision(self._dtype):
                 self.plans = plans or kinds.plans(context)
             self._display.compiling(True)
             self.schedule = Schedule(self.plans, self._stop, self._dtype)
         axes = ["scheme", *scenario.sweep, *self.plans[0].coords]
-        axes += [scenario.snr_axis[0]] if isinstance(scenario, Simulation) else []
+        axes += scenario.level_axes if isinstance(scenario, RandomTrials) else []
         scenario.plot.check_axes(axes)
         self.warnings = list(dict.fromkeys(text for plan in self.plans for text in plan.warnings))
         self.identity = Identity(scenario, self.plans, self._dtype)
@@ -234,6 +237,10 @@ class Study:
         wider = more_precision(self._dtype, pool.device.platform)
         found = remarks(results, self.scenario, wider, zeros, own)
         notes = dict.fromkeys([*self._notes(ending), *found])
+        if self.plans[0].sketch:
+            with precision(self._dtype):
+                key = trial_key(words(self.plans[0].seed), words(0))
+                results.attrs[PLACEMENT] = json.dumps(self.plans[0].sketch(key))
         return results.assign_attrs(
             scenario=self.scenario.to_toml(out),
             notes="\n".join(notes),

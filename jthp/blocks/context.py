@@ -51,7 +51,8 @@ class Context:
         """The caller's code for the table at `key`."""
         code = self.channel if key == ("channel",) else self.code.get(key)
         if code is None:
-            argument = f'schemes={{"{key[1]}": ...}}' if key[0] == "schemes" else f"{key[-1]}=..."
+            label = ".".join(key[1:])
+            argument = f'schemes={{"{label}": ...}}' if key[0] == "schemes" else f"{key[-1]}=..."
             raise InputError(
                 f'{keys.spell(key)} is "custom", and needs its code, which a scenario never '
                 f"names; pass it in Python: jthp.run(scenario, {argument})"

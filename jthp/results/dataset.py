@@ -16,10 +16,37 @@ from jthp.results.layout import ABSENT, CONVENTIONS, FORMAT_VERSION, PARTS, UNFA
 from jthp.runner.plan import SHARED, Plan
 from jthp.runner.tally import Tally
 from jthp.scenario import Scenario, keys
-from jthp.scenario.study import Simulation
+from jthp.scenario.study import RandomTrials
 
 _Curve = tuple[str, str, tuple[np.ndarray, ...]]
 """A label, a metric's name, and the value followed by its `PARTS` and by whether it is outdated."""
+
+
+def _quantile(
+    cdf: tuple[np.ndarray, ...], grid: np.ndarray, share: float
+) -> tuple[np.ndarray, ...]:
+    """Where a distribution reaches this `share`.
+
+    The interval is Woodruff's: that of the share at this point, taken back through the curve.
+    """
+
+    def crossing(curve: np.ndarray, level: float) -> float:
+        first = int(np.searchsorted(curve, min(level, curve[-1])))
+        around = slice(max(first - 1, 0), first + 1)
+        return float(np.interp(level, curve[around], grid[around]))
+
+    def interval(parts: np.ndarray) -> np.ndarray:
+        curve, low, high = parts.reshape(3, -1)
+        if not curve[-1] >= share:
+            return np.full(3, np.nan)
+        value = crossing(curve, share)
+        reach = np.interp(value, grid, high - low) / 2
+        return np.array([value, crossing(curve, share - reach), crossing(curve, share + reach)])
+
+    found = np.apply_along_axis(interval, -1, np.concatenate(cdf[:3], -1))
+    trials, status, outdated = (part[..., 0] for part in cdf[3:])
+    status = np.where(np.isnan(found[..., 0]) & (trials > 0), ABSENT[0], status)
+    return *np.moveaxis(found, -1, 0), trials, status, outdated
 
 
 def _curves(plan: Plan, tally: Tally | None) -> Iterator[_Curve]:
@@ -33,7 +60,12 @@ def _curves(plan: Plan, tally: Tally | None) -> Iterator[_Curve]:
                 status = np.where(raised != "", raised, status)
             numbers = [np.where(trials > 0, part, np.nan) for part in (value, low, high)]
             status = np.where(trials > 0, status, "not-run")
-            yield label, name, (*numbers, trials, status, tally.outdated(label, name))
+            parts = *numbers, trials, status, tally.outdated(label, name)
+            yield label, name, parts
+            for other, metric in plan.metrics.items():
+                if metric.quantile and metric.quantile[0] == name:
+                    grid = plan.coords[plan.metrics[name].axes[-1]]
+                    yield label, other, _quantile(parts, grid, metric.quantile[1])
     for label, formulas in plan.exact.items():
         for name, value in formulas.items():
             status = np.where(np.isfinite(value), "ok", ABSENT[0])
@@ -58,7 +90,7 @@ def assemble(
     study: Scenario, plans: Sequence[Plan], tallies: Sequence[Tally | None], device: str
 ) -> xr.Dataset:
     labels = list(study.schemes)
-    levels = dict([study.snr_axis]) if isinstance(study, Simulation) else {}
+    levels = study.level_axes if isinstance(study, RandomTrials) else {}
     coords = {
         "scheme": np.array(labels, object),
         **{name: _coordinate(values) for name, values in study.sweep.items()},
@@ -81,6 +113,7 @@ def assemble(
             inner = [np.arange(len(values)) for values in levels.values()]
             inner += [np.searchsorted(coords[axis], plan.coords[axis]) for axis in axes]
             for array, part in zip(metrics[name][1], parts, strict=True):
+                part = part.reshape([len(each) for each in inner]) if not levels else part
                 array[(*outer, *np.ix_(*inner))] = part.astype(array.dtype)[()]
 
     for point, tally in zip(np.ndindex(*map(len, study.sweep.values())), tallies, strict=True):

@@ -21,6 +21,8 @@ SNR_AXES = ("snr_db", "ebn0_db")
 TIME_AXES = ("step", "slot", "block", "frame")
 ONE_TRIAL = "trial"
 """The attribute that only the dataset of a single trial has: its number."""
+PLACEMENT = "placement"
+"""The attribute with the first placement of a network, as JSON."""
 CDF_AXES = ("sinr_db", "rate")
 
 CONVENTIONS = (

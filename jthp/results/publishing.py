@@ -97,7 +97,7 @@ def plot(
     Args:
         results: A dataset or a results folder; or a list of them, or a dict by their names.
         path: Save the figure there, in the format of its suffix, such as `.pdf`.
-        metric: By default, the main one of the scenario's kind.
+        metric: By default, the main one of the scenario's kind. A network also has `"map"`.
         x: The axis to plot against. By default time, else SNR, else a swept key.
         ax: Draw on these Matplotlib axes, and not on a new figure.
         **settings: Any of the scenario's `[plot]`, such as `size="two-column"` or `bands=False`.

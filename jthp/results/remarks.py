@@ -43,10 +43,14 @@ def _about(scheme: xr.Dataset, zero_share: float, is_own: bool, unfair: str) -> 
         cause = "users whose channels depend on each other"
         if is_own:
             cause = "its result was not finite, sent nothing, or left a served user without a gain"
+        scored = "scored as guessing"
+        if scheme.attrs["kind"] == "network":
+            cause = "a direction was not finite, or a power was negative or not finite"
+            scored = "which send nothing"
         if zero_share:
             zero = f"{_percent(zero_share)} of the file's have a user whose channel is zero"
             cause = f"{zero}; the rest, {cause}" if span("outage")[1] > zero_share + 1e-9 else zero
-        yield f"outage in {share('outage')} of the draws ({cause}), scored as guessing"
+        yield f"outage in {share('outage')} of the draws ({cause}), {scored}"
     if fairness.OVERSPENDS in unfair and span("tx_power")[1] <= 1 + fairness.POWER_TOLERANCE:
         yield "keeps to the power budget on average, but not in each draw, as the others must"
     elif fairness.OVERSPENDS in unfair:

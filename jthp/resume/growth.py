@@ -12,7 +12,7 @@ from jthp.runner.checkpoint import Archive
 from jthp.runner.schedule import Schedule
 from jthp.runner.tally import Tally
 from jthp.scenario import Scenario, keys, load, paths
-from jthp.scenario.study import Simulation
+from jthp.scenario.study import RandomTrials, Simulation
 
 _FREE = ("description", "stop", "plot", "tune", "snr_db", "ebn0_db")
 _FURTHER_METRICS = ("achievable_rate", "capacity", "distributions", "per_user", "theory")
@@ -104,19 +104,17 @@ class Growth:
         """Put the earlier tallies in their places in `schedule`, with room for what is new."""
         old = self._old
         new = self._new
-        assert isinstance(old, Simulation)
-        assert isinstance(new, Simulation)
-        levels = [new.snr_axis[1].index(level) for level in old.snr_axis[1]]
+        assert isinstance(old, RandomTrials)
+        assert isinstance(new, RandomTrials)
+        levels = [new.levels.index(level) for level in old.levels]
         tallies: list[Tally | None] = [None] * len(schedule.plans)
         for tally, (point, number) in zip(earlier, self._places, strict=True):
             if tally is None:
                 continue
             plan = schedule.plans[number]
-            shapes = {
-                key: (len(new.snr_axis[1]), *shape[1:]) for key, shape in tally.shapes.items()
-            }
+            shapes = {key: (len(new.levels), *shape[1:]) for key, shape in tally.shapes.items()}
             more = _switched_on(self._points[number]) - _switched_on(point)
-            if more or len(new.schemes) > len(old.schemes) or len(new.snr_axis[1]) > len(levels):
+            if more or len(new.schemes) > len(old.schemes) or len(new.levels) > len(levels):
                 shapes = schedule.shapes(number)
             tallies[number] = tally.grown(plan, shapes, levels)
         return tallies

@@ -152,6 +152,8 @@ class Metric:
     """The error rate whose errors keep this metric from its limit. If they are rare, so is that."""
     steady: bool = False
     """Whether trials that agree prove it to be constant, unless the plan has a `Jump` for it."""
+    quantile: tuple[str, float] | None = None
+    """If no trial gives it, the distribution from which it is read, and at which share."""
 
 
 class Jump(NamedTuple):
@@ -206,6 +208,8 @@ class Plan:
     own_precoders: Mapping[tuple[str, ...], bool] = field(default_factory=dict)
     """The keys of the precoders that are own code, and whether each returns a plain matrix."""
     jumps: Jumps = field(default_factory=dict)
+    sketch: Callable[[Array], dict[str, Any]] | None = None
+    """Gives plain values that show the trial with this key, for a map."""
 
     @property
     def stored(self) -> int:

@@ -111,7 +111,7 @@ class Settings(BaseModel):
 
     def essentials(self) -> dict[str, Any]:
         """The settings that differ from their defaults, and so none that a later release adds."""
-        return self._dumped(Settings.is_changed)
+        return self._dumped(lambda table, name: table.is_changed(name))
 
     def is_changed(self, name: str) -> bool:
         field = None if name in (self.model_extra or ()) else type(self).model_fields.get(name)

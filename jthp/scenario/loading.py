@@ -18,18 +18,20 @@ from jthp.scenario.fields import Tagged, choice, variants
 from jthp.scenario.link import Link
 from jthp.scenario.messages import explained
 from jthp.scenario.mistakes import validated
+from jthp.scenario.network import Network
 from jthp.scenario.ofdm import Ofdm
 from jthp.scenario.study import Scenario, sweep_axes
 from jthp.scenario.tracking import DownlinkTracking, UplinkTracking
 from jthp.text_files import read_text
 
-Kind = Link | Churn | UplinkTracking | DownlinkTracking | Ofdm | Cell | Complexity
+Kind = Link | Churn | UplinkTracking | DownlinkTracking | Ofdm | Cell | Network | Complexity
 ScenarioLike = Scenario | Mapping[str, Any] | str | os.PathLike[str]
 
 _GROUPS = {
     "Start here": ("quickstart", "thp-variants", "deep-ber"),
-    "Larger comparisons": ("rivals", "coded", "cell"),
+    "Larger comparisons": ("rivals", "coded", "cell$"),
     "Real transmitters": ("hardware", "one-bit"),
+    "Networks of many sites": ("cell-free", "multi-cell"),
     "For `jthp tune`": ("tune",),
     "Fang et al.: updating THP as users come and go": ("fang",),
     "Zarei et al.: hybrid linear/THP for groups of users": ("zarei", "hybrid"),
@@ -37,7 +39,7 @@ _GROUPS = {
     "Liu et al.: recursive precoding for OFDM": ("liu",),
     "Chopra et al.: tracking a moving channel": ("chopra",),
 }
-"""For each group of shipped scenarios, how their names begin."""
+"""For each group of shipped scenarios, patterns for how their names begin."""
 _RIVALS = {("snr_db",): ("ebn0_db",), ("ebn0_db",): ("snr_db",)}
 
 
@@ -54,7 +56,7 @@ def shipped_by_group() -> dict[str, dict[str, str]]:
     """The description of each shipped scenario, under the title of its group."""
     texts = {name: _parse(path)["description"] for name, path in shipped().items()}
     return {
-        title: {name: texts[name] for start in starts for name in texts if name.startswith(start)}
+        title: {name: texts[name] for start in starts for name in texts if re.match(start, name)}
         for title, starts in _GROUPS.items()
     }
 

@@ -31,6 +31,7 @@ from jthp.scenario.plot import Plot
 Modulation = Literal["bpsk", "4pam", "qpsk", "8psk", "16qam", "64qam", "256qam"]
 BITS = {"bpsk": 1, "4pam": 2, "qpsk": 2, "8psk": 3, "16qam": 4, "64qam": 6, "256qam": 8}
 SQUARE_QAM = ("qpsk", "16qam", "64qam", "256qam")
+_EFFICIENCIES = ("spectral_efficiency", "weakest_efficiency")
 _FIXED = {"kind", "description", "dtype", "stop", "sweep", "tune", "plot"}
 _FIXED |= {"snr_db", "ebn0_db", "ebn0_bits"}
 
@@ -67,10 +68,12 @@ class Tune(Settings):
 
     objective: str = setting(
         "The metric to improve: `mse`, `ber`, `residual`, `sum_rate`, `achievable_rate`, or one "
-        "that your own code reports."
+        "that your own code reports. In `network`: `spectral_efficiency` or `weakest_efficiency`."
     )
     maximize: bool | None = setting(
-        "Whether more of the objective is better. Default: if its name ends in `_rate`.", None
+        "Whether more of the objective is better. Default: for an efficiency, and for a name that "
+        "ends in `_rate`.",
+        None,
     )
     parameters: Several[str] = setting(
         "The settings to tune, as dotted keys such as `schemes.rls.forgetting`."
@@ -94,7 +97,8 @@ class Tune(Settings):
     @property
     def sign(self) -> int:
         """The factor that turns the objective into something to minimise."""
-        is_gain = self.objective.endswith("_rate") if self.maximize is None else self.maximize
+        is_gain = self.objective.endswith("_rate") or self.objective in _EFFICIENCIES
+        is_gain = is_gain if self.maximize is None else self.maximize
         return -1 if is_gain else 1
 
 
@@ -219,7 +223,7 @@ def _some_schemes(schemes: Any) -> Any:
 SOME_SCHEMES = BeforeValidator(_some_schemes)
 
 
-class Simulation(Scenario):
+class RandomTrials(Scenario):
     """A scenario that is run as random trials."""
 
     objectives: ClassVar[dict[str, str]] = {}
@@ -229,32 +233,18 @@ class Simulation(Scenario):
         "Fixes the random numbers: trial i depends on the seed and on i alone.", 0, lt=2**64
     )
     dtype: Literal["complex64", "complex128"] = setting("The working precision.", "complex64")
-    modulation: Modulation = setting("The constellation that the symbols are taken from.", "16qam")
-    snr_db: Levels | None = setting(
-        "The signal-to-noise ratios in dB: one value, a list, or `{start, stop, step}`. This or "
-        "`ebn0_db` is required.",
-        None,
-    )
-    ebn0_db: Levels | None = setting(
-        "The energy per bit over the noise density in dB, in place of `snr_db`.", None
-    )
-    noise: Literal["sampled", "integrated"] = setting(
-        "Draw the noise and count the errors, or integrate the exact error probability over it, "
-        "which reaches far lower error rates.",
-        "sampled",
-    )
     stop: Stop = setting("When the run ends.", Stop.model_construct())
     tune: Tune | None = setting("What `jthp tune` does.", None)
 
     @model_validator(mode="after")
-    def _consistent(self) -> Self:
-        if (self.snr_db is None) == (self.ebn0_db is None):
-            raise Problem("give either snr_db or ebn0_db, like snr_db = [0, 10, 20]", "snr_db")
-        if self.noise == "integrated" and self.modulation == "8psk":
-            raise Problem('needs QAM or PAM, not 8psk; use "sampled"', "noise")
+    def _fits_its_channel(self) -> Self:
+        self._check_alone()
         if self.channel.size:
             self._check_all(self.channel.size)
         return self
+
+    def _check_alone(self) -> None:
+        """Raise a `Problem` for what is wrong whatever the channel."""
 
     def _check_all(self, size: Size) -> None:
         try:
@@ -285,6 +275,45 @@ class Simulation(Scenario):
     @property
     def tuned_keys(self) -> list[keys.Key]:
         return list(dict.fromkeys(map(keys.parse, self.tune.parameters if self.tune else ())))
+
+    @property
+    def level_axes(self) -> dict[str, tuple[float, ...]]:
+        """The axis of the noise levels with its values, if there is one."""
+        return {}
+
+    @property
+    def levels(self) -> tuple[float, ...]:
+        """The values that name the noise levels. A trial has at least one."""
+        return next(iter(self.level_axes.values()), (0.0,))
+
+
+class Simulation(RandomTrials):
+    """Trials in which symbols are sent at several SNRs."""
+
+    modulation: Modulation = setting("The constellation that the symbols are taken from.", "16qam")
+    snr_db: Levels | None = setting(
+        "The signal-to-noise ratios in dB: one value, a list, or `{start, stop, step}`. This or "
+        "`ebn0_db` is required.",
+        None,
+    )
+    ebn0_db: Levels | None = setting(
+        "The energy per bit over the noise density in dB, in place of `snr_db`.", None
+    )
+    noise: Literal["sampled", "integrated"] = setting(
+        "Draw the noise and count the errors, or integrate the exact error probability over it, "
+        "which reaches far lower error rates.",
+        "sampled",
+    )
+
+    def _check_alone(self) -> None:
+        if (self.snr_db is None) == (self.ebn0_db is None):
+            raise Problem("give either snr_db or ebn0_db, like snr_db = [0, 10, 20]", "snr_db")
+        if self.noise == "integrated" and self.modulation == "8psk":
+            raise Problem('needs QAM or PAM, not 8psk; use "sampled"', "noise")
+
+    @property
+    def level_axes(self) -> dict[str, tuple[float, ...]]:
+        return dict([self.snr_axis])
 
     @property
     def can_integrate(self) -> bool:

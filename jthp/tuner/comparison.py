@@ -15,7 +15,7 @@ from jthp.runner.plan import StoredDraws
 from jthp.runner.progress import Display
 from jthp.runner.workers import Workers
 from jthp.scenario import keys, load
-from jthp.scenario.study import Simulation
+from jthp.scenario.study import RandomTrials
 from jthp.study import Study
 from jthp.tuner.parameters import Parameter
 
@@ -40,7 +40,7 @@ def _contexts(context: Context, versions: Versions, trials: int) -> list[Context
     base = context.scenario.table(defaults=False) | {"stop": {"trials": trials}, "tune": None}
     shared = any(key[0] != "schemes" for key in versions["tuned"])
     tables: dict[str, dict[str, Any]] = {}
-    code = {}
+    code: dict[keys.Key, Any] = {}
     for label in base["schemes"]:
         touched = [
             v
@@ -54,14 +54,15 @@ def _contexts(context: Context, versions: Versions, trials: int) -> list[Context
             name = f"{label[:90]} ({version})" if version else label
             group = tables.setdefault(version if shared else "", table | {"schemes": {}})
             group["schemes"][name] = table["schemes"][label]
-            code["schemes", name] = context.code.get(("schemes", label))
-    return [context.of(load(table), code) for table in tables.values()]  # type: ignore[arg-type]
+            own = {k: v for k, v in context.code.items() if k[:2] == ("schemes", label)}
+            code |= {("schemes", name, *key[2:]): value for key, value in own.items()}
+    return [context.of(load(table), code) for table in tables.values()]
 
 
 def _studies(
     context: Context, versions: Versions, trials: int, draws: StoredDraws | None
 ) -> Iterator[Study]:
-    assert isinstance(context.scenario, Simulation)
+    assert isinstance(context.scenario, RandomTrials)
     for each in _contexts(context, versions, trials):
         with precision(context.scenario.dtype):
             plans = [replace(plan, draws=draws or plan.draws) for plan in kinds.plans(each)]

@@ -15,7 +15,7 @@ from jthp.runner.executables import Devices, sharding
 from jthp.runner.plan import SHARED, Plan
 from jthp.runner.program import abstract, counted, trial_key, words
 from jthp.runner.stages.compiled import by_text
-from jthp.scenario.study import Simulation, Tune
+from jthp.scenario.study import RandomTrials, Tune
 from jthp.tuner.parameters import Parameter
 
 FIRST_TRIAL = 2**62
@@ -56,7 +56,7 @@ class Descent:
         self,
         plan: Plan,
         parameters: Sequence[Parameter],
-        scenario: Simulation,
+        scenario: RandomTrials,
         settings: Tune,
         devices: Devices | None = None,
         metric: str | None = None,
@@ -66,8 +66,8 @@ class Descent:
         self._draw_shape = plan.draws and plan.draws.shape
         labels = [p.key[1] for p in parameters if p.key[0] == "schemes"]
         labels = labels if len(labels) == len(parameters) else list(scenario.schemes)
-        plan = plan.subset(labels, np.arange(len(scenario.snr_axis[1])))
-        self._curves = len(set(labels)), len(scenario.snr_axis[1])
+        plan = plan.subset(labels, np.arange(len(scenario.levels)))
+        self._curves = len(set(labels)), len(scenario.levels)
         self._pipeline = Pipeline(plan, scenario.dtype)
         self._parameters = parameters
         self._metric = metric or scenario.objectives[settings.objective]

@@ -29,7 +29,7 @@ from jthp.runner.program import Program
 from jthp.runner.workers import workers
 from jthp.scenario import Scenario, load
 from jthp.scenario.downlink import Coded
-from jthp.scenario.study import Simulation, Tune
+from jthp.scenario.study import RandomTrials, Tune
 from jthp.study import Study
 from jthp.tuner import history
 from jthp.tuner.comparison import compare, compile_ahead
@@ -64,8 +64,8 @@ class Tuned:
         return f"Tuned in {steps:,} steps.\n\n{summary(self.comparison)}"
 
 
-def _settings(scenario: Scenario) -> tuple[Simulation, Tune]:
-    if not isinstance(scenario, Simulation) or not scenario.objectives:
+def _settings(scenario: Scenario) -> tuple[RandomTrials, Tune]:
+    if not isinstance(scenario, RandomTrials) or not scenario.objectives:
         raise InputError(f'kind = "{scenario.kind}" has nothing to tune')
     if scenario.tune is None:
         raise InputError(
@@ -92,9 +92,10 @@ def _without_code(scenario: Scenario) -> dict[str, Any]:
 def _judged(context: Context, settings: Tune) -> Study:
     """The study whose metric is tuned: over the tuning's window, and with a BER that is smooth."""
     changes: dict[str, Any] = {"stop": None, "plot": None}
-    if settings.objective == "ber":
+    sends_symbols = hasattr(context.scenario, "modulation")
+    if settings.objective == "ber" and sends_symbols:
         changes |= {"noise": "integrated", "code": None, **_without_code(context.scenario)}
-    if settings.objective == "achievable_rate":
+    if settings.objective == "achievable_rate" and sends_symbols:
         changes["achievable_rate"] = True
     if settings.window:
         changes["window"] = settings.window
@@ -112,7 +113,7 @@ def _judged(context: Context, settings: Tune) -> Study:
     return Study(context.of(load(judged, {"window": last_part(0, len(blocks) - 1)})))
 
 
-def _objective(scenario: Simulation, plan: Plan, name: str) -> str:
+def _objective(scenario: RandomTrials, plan: Plan, name: str) -> str:
     """The metric behind an objective. Of own code's, that is the window's mean if there is one."""
     own = [key for key, metric in plan.metrics.items() if metric.is_own]
     choices = {key: f"mean_{key}" if f"mean_{key}" in own else key for key in own}

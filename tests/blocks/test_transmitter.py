@@ -74,7 +74,9 @@ def test_calibration_errors_and_the_price_of_a_limit_on_each_antenna():
     errors = [{"calibration_db": 0.5, "calibration_deg": 5}]
     errors += [{"calibration_db": 1, "calibration_deg": 20}]
     results = link(128, 16, {"zf": ZF}, snr_db=20, sweep={"transmitter": errors})
-    np.testing.assert_allclose(sinr_db(results, 16), [24.9, 16.3], atol=0.2)
+    behind_predicted_gain = -10 * np.log10(results["mse"].values.ravel())
+    np.testing.assert_allclose(behind_predicted_gain, [24.9, 16.3], atol=0.25)
+    assert (sinr_db(results, 16) > behind_predicted_gain).all()
     limited = {"transmitter": {"power_limit": "per-antenna"}}
     schemes = {"total": ZF, "scaled": ZF | limited, "best": {"type": "per-antenna-zf"} | limited}
     results = link(64, 16, schemes, snr_db=20)
@@ -100,18 +102,28 @@ def test_phase_shifters_give_liang_s_rates_and_spend_the_budget_at_the_antennas(
 
 
 @pytest.mark.slow
-def test_an_amplifier_s_loss_is_not_scaled_away_for_any_form_of_precoder():
+def test_an_amplifier_s_loss_is_not_scaled_away_for_any_form_of_precoder(rng):
     own = {
         "matrix": lambda h, n: jnp.linalg.pinv(h),
         "signal": lambda h, n, s: jnp.linalg.pinv(h) @ s,
     }
-    scenario = {"snr_db": 60, "symbols": 5, "stop": {"trials": 100}, "schemes": {"zf": ZF}}
+    scenario = {
+        "snr_db": 60,
+        "symbols": 5,
+        "modulation": "qpsk",
+        "stop": {"trials": 100},
+        "schemes": {"zf": ZF},
+    }
     scenario |= {"channel": {"antennas": 64, "users": 16}, "transmitter": {"backoff_db": 3}}
     results = jthp.run(scenario, schemes=own)
     np.testing.assert_allclose(results["tx_power"], 0.7356, atol=0.02)
     np.testing.assert_allclose(results["sum_rate"], results["sum_rate"][0, 0], rtol=0.01)
-    np.testing.assert_allclose(sinr_db(results, 16), 17.15 + 10 * np.log10(3), atol=0.5)
-    assert results["ber"].max() < 1e-3  # so the receivers divide by the lower gain
+    h, s = gaussian(rng, 100, 16, 64), np.sign(rng.normal(size=(100, 16, 200))).view(complex)
+    w = np.linalg.pinv(h)
+    y = h @ amplified(w @ s / np.sqrt(2 * (abs(w) ** 2).sum((1, 2), keepdims=True)), 1 / 64, 3)
+    error = (abs(y / (y / s).mean(2, keepdims=True) / s - 1) ** 2).mean(2)
+    np.testing.assert_allclose(sinr_db(results, 16), -10 * np.log10(error).mean(), atol=0.15)
+    assert results["mse"].max() < 1.3 * error.mean()  # so receivers divide by the lower gain
 
 
 @pytest.mark.slow

@@ -88,7 +88,7 @@ def test_per_antenna_zf_reaches_the_optimum_over_all_inverses():
     best = scipy.optimize.minimize(peak, np.full(4, 0.1), method="Powell", tol=1e-12).fun
     scaled, designed = per_antenna.design(h, 0), per_antenna.design(h, 400)
     assert scaled.gain[0] ** 2 == pytest.approx(12 / 29)
-    assert designed.gain[0] ** 2 == pytest.approx(0.600195, abs=1e-4)
+    assert designed.gain[0] ** 2 == pytest.approx(3 / 5, abs=1e-6)
     assert designed.gain[0] ** 2 >= 1 / best - 1e-4
     assert (designed.info.converged, scaled.info.converged) == (True, False)
     np.testing.assert_allclose(h @ designed.feedforward, np.diag(designed.gain), atol=1e-9)

@@ -24,6 +24,10 @@ class Estimator:
         matrix: Planar = fading.matrix(state)
         return matrix
 
+    def variance_in(self, state: Any) -> ArrayLike:
+        """The `error_variance` of this very draw."""
+        return self.error_variance
+
     def reported(self, key: Array, h: Planar) -> Planar:
         """The estimate `[rows, antennas]`, which in a band has the subcarriers first."""
         return h

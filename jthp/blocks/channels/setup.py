@@ -10,8 +10,10 @@ import numpy as np
 from jthp import limits
 from jthp.blocks.channels import estimation, files, models
 from jthp.blocks.channels.channel import Channel, Drawn, Fading, Recorded, Repeated
+from jthp.blocks.channels.estimators import Estimator
 from jthp.blocks.channels.motion import Jakes, Motion
 from jthp.blocks.context import Context, Findings
+from jthp.blocks.network.channel import AsOneTransmitter, FromPilots, NetworkChannel
 from jthp.blocks.own import estimate
 from jthp.blocks.own import metrics as own_metrics
 from jthp.blocks.own.channel import OwnFunction, own_model
@@ -234,6 +236,11 @@ def set_up_channel(
             found.notes.append(f'The channel has no "time" axis, so each draw {moves}.')
         if not timeless and motion.law != "ar1":
             raise InputError('channel.ageing: the "time" axis moves this channel; remove it')
+    elif isinstance(settings, channels.Network):
+        fading = AsOneTransmitter(NetworkChannel.of(settings))
+        is_markov = False
+        still = True
+        found.notes.append("On a network, an SNR is the power of all sites together, in dBm.")
     else:
         resizable = False
         is_markov = isinstance(settings, channels.MovingGaussian)
@@ -260,7 +267,9 @@ def set_up_channel(
 
     gains = 10 ** (np.array(settings.gains_db or (0.0,)) / 10)
     gains = gains * draws.gains if draws else np.broadcast_to(gains, places)
-    estimator = estimation.gaussian_error(settings, size.rx)
+    estimator: Estimator | None = estimation.gaussian_error(settings, size.rx)
+    if isinstance(settings, channels.Network) and settings.estimation == "mmse":
+        estimator = FromPilots(0.0)
     channel = Channel(fading, np.sqrt(gains), motion.ageing, estimator, size.rx, still)
     source = ChannelSetup(
         point,

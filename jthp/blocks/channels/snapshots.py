@@ -25,5 +25,6 @@ class Snapshots:
         state = channel.init(channel_key, draw)
         h = channel.matrix(state)
         estimate = channel.estimate(error_key, state, channel.draw_error(error_key, state))
-        csi = downlink.csi(design_key, estimate, channel.amplitude(state), channel.error_variance)
+        error = channel.estimator.variance_in(state) if channel.estimator else 0.0
+        csi = downlink.csi(design_key, estimate, channel.amplitude(state), error)
         return span.offered(Snapshot(csi, h, exact=channel.estimator is None))

@@ -94,8 +94,9 @@ class Squid(Precoding):
     def precode(self, csi: Csi, symbols: Array, memory: Any = None) -> tuple[Signal, Any]:
         csi, combiner = csi.first_antennas()
         filled = filled_up(csi, symbols)
-        settings = csi.noise_variance, self.penalty, self.iterations
-        x = split(squid.precode(csi.h.join(), filled, *settings))
+        scale = reciprocal(norm(split(csi.amplitude)))[0] * np.sqrt(len(csi.amplitude))
+        settings = csi.noise_variance * scale**2, self.penalty, self.iterations
+        x = split(squid.precode((csi.h * scale).join(), filled, *settings))
         ensemble = Ensemble.of_block(x, split(filled), jnp.ones(len(filled)))
         gain = ((csi.h @ x) * ensemble.pilot).real.sum(1)
         receiver = Receiver(gain, combiner)

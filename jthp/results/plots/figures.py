@@ -17,6 +17,7 @@ from matplotlib.lines import Line2D
 from jthp.errors import InputError
 from jthp.results.folder import Writer
 from jthp.results.layout import (
+    PLACEMENT,
     ebn0_bits,
     main_metric,
     plotted,
@@ -24,7 +25,7 @@ from jthp.results.layout import (
     unfair_schemes,
     with_parts,
 )
-from jthp.results.plots import curves, legend, scales, style
+from jthp.results.plots import curves, legend, placement, scales, style
 from jthp.results.plots.labels import Labels
 from jthp.results.plots.roles import arranged
 from jthp.scenario import plot as settings
@@ -58,6 +59,8 @@ class _Drawing:
         self._hollow = False
         self._unfair = unfair_schemes(self.results, [name])
         self.x_title = self._labels.title(self.roles.x)
+        if name == "spectral_efficiency_cdf" and self.roles.x == "rate":
+            self.x_title = self._labels.own("rate") or "Spectral efficiency (bit/s/Hz)"
         self.y_title = self._labels.own(name) or results[name].attrs["long_name"]
 
     def _label(self, axis: Any, index: int) -> str:
@@ -220,6 +223,8 @@ def figure(
     axes: Axes | None = None,
 ) -> Figure:
     """A metric against one axis. `changes` override the `[plot]` of the results' scenario."""
+    if name == placement.NAME and name not in results:
+        return placement.figure(results)
     name = main_metric(results, name)
     stored = stored_scenario(results).get("plot", {})
     own = {key: value for key, value in stored.items() if key != "x"}  # `plot_x` is a preference
@@ -249,5 +254,6 @@ def writers(
     names = [metric] if metric else plotted(results)
     x = (changes or {}).get("x")
     names = [name for name in names if name in results and x in results[name].dims] or names
+    names += [placement.NAME] * (PLACEMENT in results.attrs and not metric)
     each = (files(name, figure(results, name, changes)) for name in names)
     return {file: writer for writers in each for file, writer in writers.items()}

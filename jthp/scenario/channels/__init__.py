@@ -24,6 +24,7 @@ from jthp.scenario.channels.motion import (
     WidebandCdl,
     WidebandMultipath,
 )
+from jthp.scenario.channels.network import Network
 
 __all__ = [
     "AnyChannel",
@@ -40,6 +41,7 @@ __all__ = [
     "MovingMmWave",
     "MovingRayleigh",
     "Multipath",
+    "Network",
     "OneRing",
     "Rayleigh",
     "Size",
@@ -47,7 +49,7 @@ __all__ = [
     "check_groups",
 ]
 
-AnyChannel = Rayleigh | MmWave | OneRing | Multipath | Cdl | File | Custom
+AnyChannel = Rayleigh | MmWave | OneRing | Multipath | Cdl | Network | File | Custom
 _MovingAlike = MovingRayleigh | MovingMmWave | MovingOneRing | MovingFile | MovingCustom
 AnyMovingChannel = _MovingAlike | MovingMultipath | MovingCdl
 AnyWidebandChannel = WidebandMultipath | WidebandCdl | _MovingAlike

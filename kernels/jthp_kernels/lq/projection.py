@@ -9,13 +9,13 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jthp_kernels import triangular
-from jthp_kernels.devices import by_device, stored_on_cpu, sweep
+from jthp_kernels import cholesky, triangular
+from jthp_kernels.devices import by_device
 from jthp_kernels.lq.factors import condition_number
 from jthp_kernels.lq.gram_schmidt import gram_schmidt
-from jthp_kernels.planar import Planar, concatenate, gram, outer, reciprocal, root, split
+from jthp_kernels.planar import Planar, concatenate, gram, reciprocal, root, split
 from jthp_kernels.rare import rarely
 
 GRAM_CONDITION = 45.0
@@ -36,11 +36,8 @@ class Factored(NamedTuple):
 def _unpacked(rows: Planar, condition: Array) -> Factored:
     """Unpack `[lᴴ | q]`, which has the strictly lower part of `l⁻¹` in place of its zeros."""
     users = rows.shape[0]
-    square = rows[:, :users]
-    diagonal = jnp.eye(users, dtype=bool)
-    upper = Planar(jnp.triu(square.real), jnp.triu(square.imag, 1))
-    real = jnp.where(diagonal, reciprocal(jnp.diagonal(square.real)), jnp.tril(square.real))
-    return Factored(upper.H, rows[:, users:], condition, Planar(real, jnp.tril(square.imag, -1)))
+    l, inverse = cholesky.unpacked(rows[:, :users])
+    return Factored(l, rows[:, users:], condition, inverse)
 
 
 def _by_gram_schmidt(
@@ -65,34 +62,16 @@ def _eliminated(h: Planar, right: Planar, loading: Array | None) -> tuple[Planar
     """Factorise by Cholesky elimination of `[h hᴴ | right]`, into the form that `_unpacked` takes.
 
     A breakdown makes the condition number infinite. Large pivots do not bound that number, so it
-    is taken from `l⁻¹` itself. That costs nothing: with each pivot doubled, the elimination leaves
-    the inverse below the diagonal in place of zeros.
+    is taken from `l⁻¹` itself.
     """
     users = h.shape[0]
     products = concatenate([gram(h), right], axis=1)
-    index = jnp.arange(users)
-    columns = jnp.arange(products.shape[1])
     power = jnp.diagonal(products.real)
     if loading is not None:
-        loaded = jnp.where(index[:, None] == columns, products.real + loading, products.real)
-        products = Planar(loaded, products.imag)
+        products = cholesky.loaded(products, loading)
         power = power + loading
-
-    def pivot(rows: Planar, j: Array) -> tuple[Planar, Planar, Planar]:
-        row = rows[j]
-        multipliers = row[:users].conj() * jnp.where(index > j, reciprocal(row.real[j]), 0)
-        return rows, row * jnp.where(columns == j, 2, 1), multipliers
-
-    def step(carry: tuple[Planar, Planar, Planar], j: Array) -> tuple[Planar, Planar, Planar]:
-        rows, row, multipliers = carry
-        return pivot(stored_on_cpu(rows - outer(multipliers, row)), j)
-
-    rows = sweep(step, pivot(products, index[0]), index[1:])[0]
-    pivots = jnp.diagonal(rows.real)
-    across, down = lax.optimization_barrier((reciprocal(pivots), reciprocal(root(pivots))))
-    weights = jnp.where(columns < index[:, None], jnp.pad(across, (0, len(columns) - users)), 1)
-    rows = rows * (down[:, None] * weights)
-    squares = jnp.tril(rows[:, :users].power(), -1).sum(0) + across
+    rows, pivots = cholesky.eliminate(products)
+    squares = jnp.tril(rows[:, :users].power(), -1).sum(0) + reciprocal(pivots)
     sound = (pivots > 0) & (power > 1 / _SAFE_POWER) & (power < _SAFE_POWER)
     sound |= (abs(h.real) + abs(h.imag)).sum(1) + power == 0  # an absent user
     return rows, jnp.sqrt(jnp.where(sound, squares * power, jnp.inf).sum())
