@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jthp
-from bench import jax_peer, numpy_peers, scenarios
+from bench import jax_peer, numpy_network, numpy_peers, scenarios
 from bench.scenarios import SNR_DB
 from bench.timing import Entrant, race
 from jthp.runner import program
@@ -172,6 +172,12 @@ def one_bit(pool):
     return "One-bit ZF and SQUID, 128 × 16, 8 SNRs, per trial", race([entrant, *peers], 0.06, 3)
 
 
+def cell_free(pool):
+    entrant = ours(jthp.load("cell-free", {"theory": False}), 12, ["spectral_efficiency"], 4)
+    peers = numpy_entrants(pool, numpy_network.cell_free, 6, 1, 100)
+    return "`cell-free`, 4 schemes, 100 fadings, per placement", race([entrant, *peers], 0.15, 3)
+
+
 def races(pool):
     """Each job's title, and its entrants once they have been timed."""
     for users, trials in ((16, 30_000), (32, 15_000)):
@@ -184,6 +190,7 @@ def races(pool):
     yield from against_sionna()
     yield from ordinary_links(pool)
     yield one_bit(pool)
+    yield cell_free(pool)
 
     rls = scenarios.uplink(256, {"type": "rls", "forgetting": 0.92})
     entrants = [

@@ -66,6 +66,9 @@ class Study(NamedTuple):
             own["channel"] = np.random.default_rng(0).normal(size=shape) @ [1, 1j]
         elif self.channel == "custom":
             own["channel"] = lambda key: jax.random.normal(key, (4, 16), complex)
+        elif self.channel == "network":
+            gains = np.full((4, 2), -94)
+            table["channel"] |= {"model": "network", "site_gains_db": gains, "antennas_per_site": 8}
         else:
             table["channel"] |= {"model": self.channel, "antennas": 16, "users": 4}
             table["channel"] |= REQUIRED.get(self.channel, {})

@@ -20,6 +20,7 @@ FIGURES = Path(__file__).parent / "figures"
 METRICS = {
     "rivals": ["ber", "achievable_rate"],
     "rivals-cdl": ["ber", "achievable_rate"],
+    "cell-free": ["spectral_efficiency_cdf", "map"],
     "zu-fig4": ["sum_rate"],
     "fang-fig9": ["sum_rate"],
     "fang-fig10": ["sum_rate"],

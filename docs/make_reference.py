@@ -10,7 +10,7 @@ from typing import Literal, get_args, get_origin
 
 from docs import combinations
 from jthp import limits
-from jthp.scenario import channels, keys, precoders, trackers
+from jthp.scenario import channels, keys, network, precoders, trackers
 from jthp.scenario.cell import Carried
 from jthp.scenario.churn import Updating
 from jthp.scenario.downlink import Code
@@ -18,7 +18,7 @@ from jthp.scenario.fields import variants
 from jthp.scenario.loading import Kind
 from jthp.scenario.ofdm import Shared
 from jthp.scenario.plot import Plot
-from jthp.scenario.study import Simulation, Stop, Tune
+from jthp.scenario.study import RandomTrials, Simulation, Stop, Tune
 from jthp.scenario.traffic import Traffic
 from jthp.scenario.transmitter import Transmitter
 
@@ -36,6 +36,12 @@ LIMITS = {
     "CORRELATED_ANTENNAS": "Antennas with a covariance, or in `ofdm`",
     "USERS": "Users",
     "RX_ANTENNAS": "Antennas per user",
+    "SITES": "Sites of a network",
+    "SITE_ANTENNAS": "Antennas per site",
+    "NETWORK_USERS": "Users or pilots of a network",
+    "NETWORK_VALUES": "Users × sites × (antennas per site)²",
+    "CENTRAL_VALUES": "(Users + sites) × users², for `p-rzf` and `p-mmse`",
+    "FADINGS": "Fadings per placement",
     "SYMBOLS": "Symbols per stream and draw",
     "SYMBOLS_PER_TRIAL": "Streams × symbols",
     "STEPS": "Tracking steps",
@@ -95,11 +101,15 @@ def about(settings):
 
 
 def kind_section(name, kind):
-    shared = Simulation.model_fields if issubclass(kind, Simulation) else ["description"]
+    bases = (base for base in (Simulation, RandomTrials) if issubclass(kind, base))
+    shared = next((base.model_fields for base in bases), ["description"])
     yield from (f"### `{name}`\n", f"{about(kind)}\n", table(kind, shared))
     if more := {"churn": Updating, "ofdm": Shared, "cell": Carried}.get(name):
         yield from (f"{more.__doc__[:-1]}:\n", table(more))
-    if not issubclass(kind, Simulation):
+    if kind is network.Network:
+        yield from ("Its schemes all take:\n", table(network.Precoder))
+        yield from type_sections(network.AnyPrecoder, network.Precoder.model_fields)
+    elif not issubclass(kind, Simulation):
         yield from ("**`[channel]`**\n", table(kind.model_fields["channel"].annotation))
         yield from type_sections(get_args(get_args(kind.model_fields["schemes"].annotation)[1])[0])
 
@@ -120,12 +130,13 @@ def channel_sections():
     moving = variants(channels.AnyMovingChannel, "model")
     for word, settings in variants(channels.AnyChannel, "model").items():
         yield from (f'**`model = "{word}"`.** {about(settings)}\n', table(settings, common))
-        if rows := table(moving[word], {*common, *settings.model_fields}):
+        if word in moving and (rows := table(moving[word], {*common, *settings.model_fields})):
             yield from ("Where it moves, it also takes:\n", rows)
 
 
 def reference():
-    parts = ["## Every simulation\n", table(Simulation), "## Kinds\n"]
+    parts = ["## Every simulation\n", table(RandomTrials), "All but `network` also take:\n"]
+    parts += [table(Simulation, RandomTrials.model_fields), "## Kinds\n"]
     for name, kind in variants(Kind, "kind").items():
         parts += kind_section(name, kind)
     parts += [*channel_sections(), "## Precoders\n", "All take:\n", table(precoders.Precoder)]

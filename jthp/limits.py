@@ -9,7 +9,7 @@ SITE_ANTENNAS = 256
 NETWORK_USERS = 1_024
 NETWORK_VALUES = 2**26
 """Users × sites × (antennas per site)²: the covariances of one placement."""
-CENTRAL_VALUES = 2**26
+CENTRAL_VALUES = 2**25
 """(Users + sites) × users²: the Gram matrices of a central precoder."""
 FADINGS = 100_000
 SYMBOLS = 1_000_000

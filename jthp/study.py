@@ -9,6 +9,7 @@ from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import xarray as xr
 
 from jthp import kinds, limits
@@ -239,7 +240,7 @@ class Study:
         notes = dict.fromkeys([*self._notes(ending), *found])
         if self.plans[0].sketch:
             with precision(self._dtype):
-                key = trial_key(words(self.plans[0].seed), words(0))
+                key = trial_key(*map(jnp.asarray, (words(self.plans[0].seed), words(0))))
                 results.attrs[PLACEMENT] = json.dumps(self.plans[0].sketch(key))
         return results.assign_attrs(
             scenario=self.scenario.to_toml(out),

@@ -7,7 +7,7 @@ from bench import scenarios
 
 class Job(NamedTuple):
     title: str
-    scenario: dict
+    scenario: dict | str
     batch: int = 4096
 
 
@@ -28,5 +28,6 @@ JOBS = {
     "churn": Job("`churn`, updated, 64 × 32, 10 slots", scenarios.churn("updated") | _CHURN),
     "ofdm": Job("`ofdm`, 100 × 10, order 5", scenarios.WIDEBAND, 256),
     "cell": Job("`cell`, 64 × 16, 2 frames of 64 steps", _CELL),
+    "network": Job("`cell-free`, 100 fadings", "cell-free", 64),
     "tuner": Job("The tuner's step on the uplink", _UPLINK | {"tune": _TUNE}, _TUNE["batch"]),
 }

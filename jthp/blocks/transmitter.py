@@ -5,6 +5,7 @@ It takes a precoder's `Signal` and gives the one that meets the channel. Nothing
 
 import math
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -148,7 +149,7 @@ class Transmitter(SharedSettings):
         self, csi: Csi, given: Signal, sent: Signal, output: _Output, errors: Planar | None
     ) -> Signal:
         """The signal `sent` with its predicted gains, its measurements and calibration errors."""
-        gain = csi.each(lambda *own: self._predicted_gain(*own, output.gains), given)
+        gain = csi.each(partial(self._predicted_gain, gains=output.gains), given)
         radiated = jax.tree.map(lambda v: jnp.broadcast_to(v, gain.shape[:-1]), output.radiated)
         sent = replace(sent, receiver=replace(sent.receiver, gain=gain), radiated=radiated)
         if errors is None:

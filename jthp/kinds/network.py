@@ -24,7 +24,7 @@ from jthp_kernels.pytree import pytree, static
 from jthp_kernels.scans import long_scan
 
 _RATES = distributions.AXES["rate"]
-_DRAWN_TOGETHER = 25
+_DRAWN_TOGETHER = 10
 """Large arrays are drawn for so many fadings at once, which then share each pass over the roots."""
 METRICS = {
     "spectral_efficiency_cdf": Metric(

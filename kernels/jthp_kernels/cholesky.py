@@ -11,7 +11,7 @@ from jthp_kernels.planar import Planar, outer, reciprocal, root
 
 def loaded(matrix: Planar, loading: ArrayLike) -> Planar:
     """The matrix with `loading` added to its diagonal: one value, or a column of them."""
-    diagonal = jnp.eye(*matrix.shape[-2:], dtype=bool)
+    diagonal = jnp.eye(matrix.shape[-2], matrix.shape[-1], dtype=bool)
     return Planar(jnp.where(diagonal, matrix.real + loading, matrix.real), matrix.imag)
 
 
@@ -48,9 +48,13 @@ def unpacked(square: Planar) -> tuple[Planar, Planar]:
     return upper.H, Planar(real, jnp.tril(square.imag, -1))
 
 
+def guard(size: int, dtype: jnp.dtype) -> float:
+    """The share by which a diagonal is raised, so that rounding leaves the matrix definite."""
+    return 2 * size * float(jnp.finfo(dtype).eps)
+
+
 @jax.jit
 def factors(matrix: Planar) -> tuple[Planar, Planar]:
-    """`l` and `l⁻¹` of `matrix = l lᴴ`. Its diagonal is raised by what rounding could take away."""
+    """`l` and `l⁻¹` of `matrix = l lᴴ`, with its diagonal raised by the `guard`."""
     diagonal = jnp.diagonal(matrix.real)[:, None]
-    guard = 2 * len(diagonal) * jnp.finfo(diagonal.dtype).eps
-    return unpacked(eliminate(loaded(matrix, guard * diagonal))[0])
+    return unpacked(eliminate(loaded(matrix, guard(len(diagonal), diagonal.dtype) * diagonal))[0])

@@ -66,7 +66,7 @@ class Converter:
 def rapp(x: Planar, saturation_power: ArrayLike, smoothness: ArrayLike) -> Planar:
     """Rapp's amplifier `x / (1 + (|x|/A)^(2p))^(1/(2p))`, where A² is the `saturation_power`."""
     drive = smoothness * log(jnp.clip(x.power() / saturation_power, 1e-30, 1e30))
-    compression = jnp.maximum(drive, 0) + log(1 + jnp.exp(-abs(drive)))
+    compression = jnp.maximum(drive, 0) + log(1 + jnp.exp(-jnp.abs(drive)))
     return x * jnp.exp(-compression / (2 * jnp.asarray(smoothness)))
 
 

@@ -5,15 +5,18 @@ written for arrays whose last axis counts independent *lanes* vectorises over th
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jthp_kernels.planar import Planar, reciprocal
+from jthp_kernels.planar import Planar, concatenate, reciprocal
+from jthp_kernels.pytree import select
 
 _UNROLLED = 16
+_BLOCKS = 5
 
 
 def in_lanes(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -77,3 +80,40 @@ def orthogonal_rows(columns: Planar, width: int, floor: float) -> tuple[Planar, 
     columns = lax.optimization_barrier(start[0] - start[1][:, None] * start[2])
     squares = contract(columns[:width], columns[:width].conj()).real
     return columns, reciprocal(squares * (squares > least))
+
+
+def _eliminated_rows(rows: Planar) -> Planar:
+    """Gaussian elimination within the first `rows[count, width, lanes]` of Hermitian matrices."""
+    count = rows.shape[0]
+    index = jnp.arange(count)[:, None]
+
+    def step(rows: Planar, j: Array) -> tuple[Planar, None]:
+        row = lax.optimization_barrier(rows[j])
+        shares = lax.optimization_barrier(row[:count].conj() * ((index > j) / row.real[j]))
+        return rows - shares[:, None] * row, None
+
+    return lax.scan(step, rows, jnp.arange(count - 1))[0]
+
+
+def solve_positive(matrices: Planar, vectors: Planar) -> Planar:
+    """Solve positive definite systems `[n, n, lanes]` for `vectors[n, lanes]`, by blocks."""
+    size = vectors.shape[0]
+    index = jnp.arange(size)[:, None]
+    block = -(-size // _BLOCKS)
+    rest = concatenate([matrices, vectors[:, None]], axis=1)
+    upper = []
+    for first in range(0, size, block):
+        rows = _eliminated_rows(rest[:block])
+        count = rows.shape[0]
+        upper.append(rows.map(partial(jnp.pad, pad_width=((0, 0), (first, 0), (0, 0)))))
+        pivots = jnp.diagonal(rows.real).T
+        shares = lax.optimization_barrier(rows[:, count:-1].conj() / pivots[:, None])
+        rest = rest[count:, count:] - contract(shares[:, :, None], rows[:, None, count:])
+    rows = concatenate(upper)
+
+    def substitute(x: Planar, j: Array) -> tuple[Planar, None]:
+        column = rows[:, j]
+        solved = lax.optimization_barrier(x[j] / rows.real[j, j])
+        return select(index == j, solved, x - column * solved * (index < j)), None
+
+    return lax.scan(substitute, rows[:, size], jnp.arange(size), reverse=True)[0]

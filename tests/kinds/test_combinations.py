@@ -35,6 +35,8 @@ _RESULTS = {}
 
 
 def reason_to_refuse(kind, part, name):
+    if name == "network" and kind != "link":
+        return "channel.model"
     if name == "squid" and kind in ("ofdm", "downlink-tracking"):
         return "each symbol"
     if kind == "downlink-tracking" and part == "precoder":

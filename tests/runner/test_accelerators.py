@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+import jthp
 from jthp.blocks.context import Context
 from jthp.runner.compiler import precision
 from jthp.runner.executables import Layout, batch_function
@@ -82,6 +83,14 @@ def test_the_pipeline_lowers(kind, changes):
     signature = Program(Study(Context(small(kind, changes))).plans, "complex64").signature
     leaves = [abstract(*leaf) for leaf in signature.leaves]
     assert_fit(batch_function(signature, Layout(8, 1)), leaves, np.zeros(3, np.uint32), None)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["cell-free", "multi-cell"])
+def test_a_network_lowers(name):
+    signature = Program(Study(Context(jthp.load(name))).plans, "complex64").signature
+    leaves = [abstract(*leaf) for leaf in signature.leaves]
+    assert_fit(batch_function(signature, Layout(2, 1)), leaves, np.zeros(3, np.uint32), None)
 
 
 @pytest.mark.slow

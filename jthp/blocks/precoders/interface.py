@@ -30,7 +30,8 @@ class Held(NamedTuple):
     def send(self, h: Planar, symbols: Array) -> tuple[Signal, path.Arrival]:
         v = split(symbols)
         signal = replace(self.signal, v=v, distortion=self.distort and self.distort(v))
-        stray_power = self.typical_distortion and (h @ self.typical_distortion).power().mean(1)
+        typical = self.typical_distortion
+        stray_power = None if typical is None else (h @ typical).power().mean(1)
         return signal, path.propagate(h, signal)._replace(stray_power=stray_power)
 
 

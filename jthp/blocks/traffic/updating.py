@@ -53,9 +53,8 @@ class Updater(Adjustable):
 
     def init(self, estimate: Planar, active: ActiveUsers) -> UpdateState:
         """The state before the first slot. `estimate` has the users in their places."""
-        factors = self._factorized(estimate, active) if self.updates else None
-        age = jnp.zeros(len(active.order))
-        return UpdateState(factors, factors and estimate, age, jnp.zeros(()), jnp.array(True))
+        kept = (self._factorized(estimate, active), estimate) if self.updates else (None, None)
+        return UpdateState(*kept, jnp.zeros(len(active.order)), jnp.zeros(()), jnp.array(True))
 
     def _factorized(self, estimate: Planar, active: ActiveUsers) -> lq.Factors:
         rows = active.users * (estimate.shape[0] // len(active.order))

@@ -5,6 +5,7 @@ power, plus those users' error covariances if they count. Each solve has the siz
 those users and the antennas.
 """
 
+from functools import reduce
 from typing import NamedTuple
 
 import jax
@@ -14,8 +15,9 @@ from jax.typing import ArrayLike
 
 from jthp_kernels import cholesky
 from jthp_kernels.devices import stored_on_cpu
+from jthp_kernels.lanes import solve_positive
 from jthp_kernels.networks.estimation import Statistics, mapped, times, weighted_sum
-from jthp_kernels.planar import Planar, gram
+from jthp_kernels.planar import Planar, gram, split
 
 _RUN = 8
 """A cluster's sites are taken in runs of this length, so that shapes are fixed."""
@@ -40,6 +42,15 @@ def local(h: Planar, targets: Array, errors: Planar | None, noise: ArrayLike) ->
     return local(h @ whitening.H, targets, None, 1.0) @ whitening
 
 
+def _packing(q: Planar) -> Array:
+    """The real matrix p for which `xᵀ pᵀ y` is the sum of both parts of `a q bᴴ`.
+
+    x and y hold the real and then the imaginary parts of the rows a and b.
+    """
+    plus, minus = (q.real + q.imag).mT, (q.real - q.imag).mT
+    return jnp.block([[plus, minus], [-minus, plus]])
+
+
 class Clusters(NamedTuple):
     """What the central precoders keep for a placement."""
 
@@ -51,8 +62,8 @@ class Clusters(NamedTuple):
     run_sites: Array
     """The sites `[runs, length]` of all clusters. A run has those of one user."""
     run_users: Array
-    run_filters: Planar | None
-    """The `whitening` of those, with zeros where a run is not full."""
+    run_filters: Array | None
+    """The `_packing` of the inverse of `z` at each of those, with zeros where a run is not full."""
 
     @classmethod
     def of(cls, known: Statistics, noise: ArrayLike, counts_errors: bool) -> "Clusters":
@@ -74,27 +85,34 @@ class Clusters(NamedTuple):
             sums = jax.vmap(weighted_sum, (None, 0))(placement.neighbours, known.errors)
             whitening = jax.vmap(jax.vmap(cholesky.factors))(cholesky.loaded(sums / noise, 1))[1]
             is_used = places < sizes[owners][:, None]
-            filters = whitening[run_sites, owners[:, None]] * is_used[..., None, None]
+            taken = whitening[run_sites, owners[:, None]]
+            filters = _packing(taken.H @ taken) * is_used[..., None, None]
         return cls(serving, placement.neighbours, whitening, run_sites, owners, filters)
 
-    def _grams(self, columns: Planar) -> Planar:
-        """For each user, the Gram matrix of all users over its sites, from `[sites, n, users]`.
+    def _grams(self, columns: Array) -> Planar:
+        """The Gram matrices `[users, users, k]` over each user k's sites.
 
-        A Hermitian matrix is known by the sum of its two parts, which one real product gives.
+        `columns[sites, 2 n, users]` has the estimates' real parts, then their imaginary parts. A
+        Hermitian matrix is known by the sum of its two parts, which one real product gives.
         """
         users = columns.shape[-1]
-        weights = self.serving
-        if self.run_filters is not None:
-            taken = columns[self.run_sites]
-            filters = self.run_filters.conj()
-            terms = (filters[..., n, None] * taken[:, :, None, n] for n in range(taken.shape[2]))
-            columns = sum(terms, next(terms)).reshape(len(self.run_users), -1, users)
+        if self.run_filters is None:
+            weights = self.serving
+            real, imag = jnp.split(columns, 2, axis=1)
+            right = columns
+            left = jnp.concatenate([real + imag, imag - real], 1)
+        else:
             weights = self.run_users == jnp.arange(users)[:, None]
-        a, b = stored_on_cpu((columns.real, columns.imag))
-        left, right = jnp.concatenate([a + b, b - a], 1), jnp.concatenate([a, b], 1)
+            right = stored_on_cpu(columns[self.run_sites])
+            count = columns.shape[1]
+            terms = (self.run_filters[..., n, None] * right[:, :, None, n] for n in range(count))
+            left = reduce(jnp.add, terms)
+            left, right = (each.reshape(len(self.run_users), -1, users) for each in (left, right))
         packed = jnp.einsum("rni,rnj->rij", left, right, precision="highest")
-        packed = jnp.tensordot(weights.astype(a.dtype), packed, 1, precision="highest")
-        return Planar(packed + packed.mT, packed - packed.mT) * 0.5
+        packed = jnp.tensordot(weights.astype(packed.dtype), packed, 1, precision="highest")
+        packed = stored_on_cpu(stored_on_cpu(packed.reshape(users, -1)).T).reshape(*[users] * 3)
+        turned = packed.swapaxes(0, 1)
+        return Planar(packed + turned, packed - turned) * 0.5
 
     def _by_antennas(self, h: Planar, noise: ArrayLike) -> Planar:
         sites, users, antennas = h.shape
@@ -115,15 +133,14 @@ class Clusters(NamedTuple):
         if sites * antennas < users:
             return self._by_antennas(h, noise)
 
-        def weights(matrix: Planar, among: Array, user: Array) -> Planar:
-            inverse = cholesky.factors(cholesky.loaded(matrix * (among[:, None] & among), noise))[1]
-            return (inverse * inverse[:, user].conj()[:, None]).sum(0)
-
         columns = stored_on_cpu(h.T)
-        mixes = mapped(
-            weights, 4 * users**2, self._grams(columns), self.neighbours, jnp.arange(users)
-        )
-        rows = (columns.reshape(-1, users) @ mixes.T).reshape(sites, antennas, users).T
+        grams = self._grams(jnp.concatenate([columns.real, columns.imag], 1))
+        grams = grams * (self.neighbours[:, None] & self.neighbours)
+        identity = jnp.eye(users, dtype=h.real.dtype)
+        loading = noise + cholesky.guard(users, identity.dtype) * grams.real
+        grams = Planar(grams.real + identity[..., None] * loading, grams.imag)
+        mixes = solve_positive(stored_on_cpu(grams), split(identity)).conj()
+        rows = (columns.reshape(-1, users) @ mixes).reshape(sites, antennas, users).T
         return (
             rows if self.whitening is None else times(times(rows, self.whitening.H), self.whitening)
         )

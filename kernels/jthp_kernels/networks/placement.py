@@ -92,7 +92,7 @@ class Layout:
         east, north = jnp.unstack(self._offsets(users, sites), axis=-1)
         ground = jnp.hypot(east, north)
         distance = jnp.maximum(jnp.hypot(ground, self.height), 1)
-        gains_db = self.gain_db - 10 * jnp.asarray(self.exponent) * jnp.log10(distance)
+        gains_db = -10 * jnp.log10(distance) * self.exponent + self.gain_db
         return _Geometry(gains_db, jnp.arctan2(north, east), jnp.arctan2(self.height, ground))
 
     def _given_or(self, given: ArrayLike | None, drawn: Array) -> Array:
