@@ -12,6 +12,7 @@ CONTENTS = {
         f"docs/{page}"
         for page in (
             *("precoders", "coding", "tracking", "channels", "channel-files"),
+            *("transmitters", "networks"),
             *("python", "numpy-to-jax", "context", "tuning", "results", "publishing", "large-runs"),
         )
     ],

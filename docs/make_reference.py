@@ -109,6 +109,10 @@ def kind_section(name, kind):
     if kind is network.Network:
         yield from ("Its schemes all take:\n", table(network.Precoder))
         yield from type_sections(network.AnyPrecoder, network.Precoder.model_fields)
+        yield from (
+            "A scheme's `power` may be one of these tables:\n",
+            *type_sections(network.AnyPowerRule),
+        )
     elif not issubclass(kind, Simulation):
         yield from ("**`[channel]`**\n", table(kind.model_fields["channel"].annotation))
         yield from type_sections(get_args(get_args(kind.model_fields["schemes"].annotation)[1])[0])

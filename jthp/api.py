@@ -11,7 +11,7 @@ import xarray as xr
 
 from jthp.blocks.context import Context
 from jthp.blocks.own.numpy_code import from_numpy
-from jthp.errors import InputError, RunError
+from jthp.errors import InputError, RunError, suggest
 from jthp.garbage import rare_collections
 from jthp.pipelines import Pipeline
 from jthp.results.summary import shown_briefly
@@ -123,6 +123,8 @@ def _context(
         key: keys.Key = "schemes", label
         if table.get("kind") == "network" and str(label).endswith(".power"):
             key = "schemes", label.removesuffix(".power"), "power"
+            if key[1] not in (known := [*table.get("schemes", ()), *(schemes or ())]):
+                raise InputError(f'"{label}": there is no such scheme; {suggest(key[1], known)}')
             if not isinstance(keys.lookup(table, key), Mapping):
                 table = keys.assign(table, key, {})
         elif keys.lookup(table, (*key, "type")) not in (None, "custom"):

@@ -92,19 +92,19 @@ class NetworkTrial(Trial):
 
     def _samples(self, known: Statistics, means: Means, given: Allocation) -> dict[str, Sample]:
         efficiency, rounding = self.bound(means.moments, known.placement.neighbours)
+        rounding = lax.stop_gradient(rounding) + known.rounding_bits
         users = len(efficiency)
+        weakest = jnp.argsort(efficiency)[: -(-users // 10)]
         below = efficiency[:, None] <= _RATES.astype(efficiency.dtype)
         samples = {
-            "spectral_efficiency": Sample(
-                efficiency.mean(), 1.0, lax.stop_gradient(rounding.mean())
-            ),
+            "spectral_efficiency": Sample(efficiency.mean(), 1.0, rounding.mean()),
             "spectral_efficiency_cdf": Sample(below.sum(0, efficiency.dtype), float(users)),
-            "weakest_efficiency": Sample(jnp.sort(efficiency)[: -(-users // 10)].mean()),
+            "weakest_efficiency": Sample(efficiency[weakest].mean(), 1.0, rounding[weakest].mean()),
             "site_power": Sample(given.powers.sum(1).max() / self.site_mw),
             "outage": Sample(jnp.maximum(means.failed, given.failed)),
         }
         if self.per_user:
-            samples["spectral_efficiency_per_user"] = Sample(efficiency)
+            samples["spectral_efficiency_per_user"] = Sample(efficiency, 1.0, rounding)
         return samples
 
     def __call__(self, key: Array, draw: Array | None) -> Samples:

@@ -2,32 +2,53 @@
 
 from typing import Annotated, ClassVar, Literal
 
+from pydantic import Field
+
 from jthp import limits
 from jthp.scenario import channels
 from jthp.scenario.channels import Size
-from jthp.scenario.fields import Count, Label, Own, Positive, Problem, Settings, Tagged, setting
+from jthp.scenario.fields import (
+    Count,
+    Label,
+    Number,
+    Own,
+    Positive,
+    Problem,
+    Settings,
+    Tagged,
+    setting,
+)
 from jthp.scenario.study import SOME_SCHEMES, RandomTrials
 
 
-class PowerRule(Settings):
-    """The books' rules: equal shares, or shares that follow a root of the gains."""
+class Equal(Settings):
+    """Equal powers for a site's users."""
 
-    type: Literal["equal", "fractional"]
+    type: Literal["equal"]
+
+
+class Fractional(Settings):
+    """Powers in proportion to a power of each user's gain."""
+
+    type: Literal["fractional"]
+    exponent: Annotated[Number, Field(ge=-4, le=4)] | None = setting(
+        "That power. Default: 0.5, or for a central precoder −0.5.", None
+    )
 
 
 class OwnPowerRule(Own):
     """A rule passed in Python. Any further key sets one of its parameters."""
 
 
-AnyPowerRule = PowerRule | OwnPowerRule
-_RULE = Tagged("type", by_name=True)
+AnyPowerRule = Equal | Fractional | OwnPowerRule
+_RULE = Tagged("type", "fractional", by_name=True)
 
 
 class Precoder(Settings):
     """What every precoder of a network takes."""
 
     power: Annotated[AnyPowerRule | str, _RULE] | None = setting(
-        'How a site shares its power: "equal", "fractional", or a table for your own rule. '
+        'How a site shares its power: "equal", "fractional", or a rule\'s table. '
         'Default: "fractional", or if cellular "equal".',
         None,
     )
@@ -41,9 +62,9 @@ class Precoder(Settings):
     def is_central(self) -> bool:
         return False
 
-    def rule_on(self, channel: channels.Network) -> PowerRule | OwnPowerRule:
+    def rule_on(self, channel: channels.Network) -> AnyPowerRule:
         default = "equal" if channel.is_cellular else "fractional"
-        rule: PowerRule | OwnPowerRule = _RULE.table(AnyPowerRule, self.power or default)
+        rule: AnyPowerRule = _RULE.table(AnyPowerRule, self.power or default)
         return rule
 
     def in_each_draw(self, channel: channels.Network) -> bool:

@@ -50,11 +50,13 @@ def unpacked(square: Planar) -> tuple[Planar, Planar]:
 
 def guard(size: int, dtype: jnp.dtype) -> float:
     """The share by which a diagonal is raised, so that rounding leaves the matrix definite."""
-    return 2 * size * float(jnp.finfo(dtype).eps)
+    return 4 * size**0.5 * float(jnp.finfo(dtype).eps)
 
 
-@jax.jit
-def factors(matrix: Planar) -> tuple[Planar, Planar]:
-    """`l` and `l⁻¹` of `matrix = l lᴴ`, with its diagonal raised by the `guard`."""
-    diagonal = jnp.diagonal(matrix.real)[:, None]
-    return unpacked(eliminate(loaded(matrix, guard(len(diagonal), diagonal.dtype) * diagonal))[0])
+@jax.jit(static_argnames="guarded")
+def factors(matrix: Planar, guarded: bool = True) -> tuple[Planar, Planar]:
+    """`l` and `l⁻¹` of `matrix = l lᴴ`. One that may be nearly singular must be `guarded`."""
+    if guarded:
+        diagonal = jnp.diagonal(matrix.real)[:, None]
+        matrix = loaded(matrix, guard(len(diagonal), diagonal.dtype) * diagonal)
+    return unpacked(eliminate(matrix)[0])

@@ -220,3 +220,12 @@ def test_an_empty_table_is_stored_and_own_parameters_keep_the_hardware_s_names()
 
     parameters = jthp.pipeline(scenario, schemes={"it": own}).parameters
     assert parameters == {"schemes.it.phase_bits": 0.5}
+
+
+@pytest.mark.slow
+def test_a_recursion_behind_phase_shifters_is_judged_on_its_own_channel():
+    tpe = {"type": "tpe", "order": 20}
+    settings = {"fft_size": 16, "subcarriers": 8, "blocks": 1, "snr_db": 20}
+    settings |= {"channel": {"antennas": 64, "users": 10}, "schemes": {"a": tpe, "b": tpe | ANALOG}}
+    digital, analog = run("ofdm", **settings)["diverged"].values.ravel()
+    assert digital < 0.05 < 0.5 < analog

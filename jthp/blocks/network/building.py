@@ -1,9 +1,12 @@
 """From the settings of a network's scheme to its block."""
 
+import numpy as np
+
 from jthp.blocks.context import Context, Findings
 from jthp.blocks.network import powers, precoders
 from jthp.blocks.network.scheme import Scheme
 from jthp.blocks.own import network as own
+from jthp.runner.plan import Tunable
 from jthp.scenario import network as settings
 
 _DIRECTIONS = {
@@ -29,6 +32,12 @@ def build(label: str, point: settings.Network, context: Context, found: Findings
     rule = scheme.rule_on(channel)
     if isinstance(rule, settings.OwnPowerRule):
         power = own.own_power_rule(rule, (*key, "power"), examples, context, found)
+    elif isinstance(rule, settings.Equal):
+        power = powers.Proportional(None)
     else:
-        power = powers.Proportional(is_equal=rule.type == "equal")
+        usual = -0.5 if scheme.is_central else 0.5
+        power = powers.Proportional(usual if rule.exponent is None else rule.exponent)
+        if not isinstance(scheme.power, str):
+            tunable = Tunable(np.array(power.exponent), lambda: usual, positive=False)
+            found.tunables[*key, "power", "exponent"] = tunable
     return Scheme(directions, power, scheme.is_central, scheme.in_each_draw(channel))

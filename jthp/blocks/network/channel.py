@@ -70,8 +70,8 @@ class NetworkChannel:
     def statistics(self, key: Array) -> estimation.Statistics:
         """Place the sites and the users, and work out what the sites then know."""
         pilots = self.layout.pilots
-        energy = None if self.is_known else jnp.asarray(self.pilot_mw) * pilots
-        return estimation.Statistics.of(self.layout.place(key), self.scattering, pilots, energy)
+        knowledge = pilots, self.pilot_mw * pilots, self.is_known
+        return estimation.Statistics.of(self.layout.place(key), self.scattering, *knowledge)
 
 
 class _Draw(NamedTuple):

@@ -1,5 +1,6 @@
 """A network's power rules: how much each site spends on each of its users, in mW."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -7,7 +8,9 @@ from jax.typing import ArrayLike
 from jthp.runner.plan import Adjustable
 from jthp_kernels.networks.estimation import Statistics
 from jthp_kernels.planar import reciprocal, root
-from jthp_kernels.pytree import pytree, static
+from jthp_kernels.pytree import pytree
+
+_FAR = 1e6
 
 
 @pytree
@@ -26,20 +29,21 @@ class PowerRule(Adjustable):
 class Proportional(PowerRule):
     """The books' rules. Each divides the budget in proportion to a weight for each user."""
 
-    is_equal: bool = static()
+    exponent: ArrayLike | None
+    """The power of the gains in those weights, or None for equal ones."""
 
     def __call__(
         self, key: Array, known: Statistics, budget: ArrayLike, shares: Array | None
     ) -> Array:
         clusters = known.placement.clusters
-        gains = known.placement.gains * clusters
+        gains = known.placement.gains
+        exponent = 0.0 if self.exponent is None else self.exponent
         if shares is None:
-            weights = clusters.astype(gains.dtype) if self.is_equal else root(gains)
-            return budget * weights * reciprocal(weights.sum(0))
+            levels = jnp.where(clusters, exponent * jnp.log(gains), -_FAR)
+            return budget * clusters * jax.nn.softmax(levels, 0)
         largest = shares.max(1)
-        weights = (
-            jnp.ones_like(largest) if self.is_equal else reciprocal(root(largest * gains.sum(1)))
-        )
+        weights = jax.nn.softmax(exponent * jnp.log((gains * clusters).sum(1)))
+        weights = weights if self.exponent is None else weights * reciprocal(root(largest))
         loads = (clusters * (weights * largest)[:, None]).sum(0)
         return budget * weights * reciprocal((clusters * loads).max(1))
 

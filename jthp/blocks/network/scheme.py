@@ -32,7 +32,7 @@ class Means(NamedTuple):
     def scaled(self, scales: Array) -> "Means":
         """The means with a factor on each user's beam. They then give the hardening bound alone."""
         g, power, _ = self.moments
-        return self._replace(moments=Moments(g * scales, power * scales**2, None))
+        return self._replace(moments=Moments(g * scales, power * scales * scales, None))
 
 
 Measure = Callable[[Array | None, Array, Fading], Means]
@@ -116,7 +116,7 @@ class Scheme(Adjustable):
         powers = within_budget(jnp.where(valid, counted, 0), placement.clusters, budget, shares)
         powers = powers[:, None] if self.is_central else powers
         powers = placement.by_member(jnp.broadcast_to(powers, placement.clusters.shape))
-        return Allocation(root(powers * reciprocal(whole)), powers * parts, ~valid)
+        return Allocation(root(powers) * reciprocal(root(whole)), powers * parts, ~valid)
 
 
 @pytree

@@ -19,6 +19,7 @@ from jthp.blocks.own import parameters, probes, source
 from jthp.blocks.own.code import OwnCode, supplied
 from jthp.blocks.own.configuring import configured
 from jthp.blocks.own.draw_context import DrawContext, Seed
+from jthp.blocks.own.output import Output
 from jthp.blocks.own.values import gaussian
 from jthp.errors import InputError
 from jthp.scenario import fields, keys
@@ -68,6 +69,10 @@ class NetworkContext(DrawContext):
 
 def _called(shape: tuple[int, ...], own: Any, arguments: tuple, context: Any) -> Array:
     made = own(*arguments) if context is None else own(*arguments, context=context)
+    if isinstance(made, Output):
+        if made.metrics or made.state is not None:
+            raise InputError("a network takes no metrics and no state; return the array alone")
+        made = made.result
     if (found := getattr(made, "shape", type(made).__name__)) != shape:
         what = "powers in mW" if len(arguments) == 1 else "a matrix [antennas, users]"
         raise InputError(f"it must return {what}, here of the shape {shape}, not {found}")

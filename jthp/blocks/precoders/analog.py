@@ -37,16 +37,18 @@ class BehindPhaseShifters(Wrapper):
             h = jax.vmap(hardware.strongest_direction, 1)(h)
         return hardware.phase_shifters(h, self.levels)
 
-    def _on_chains(self, csi: Csi, f: Planar) -> Csi:
+    def on_chains(self, csi: Csi, f: Planar | None = None) -> Csi:
+        """The CSI that `inner` gets."""
+        f = f or self._shifters(csi)
         band = csi.band and replace(csi.band, taps=csi.band.taps and csi.band.taps @ f)
         return replace(csi, h=csi.h @ f, factors=None, band=band)
 
     def first_memory(self, csi: Csi) -> Any:
-        return self.inner.first_memory(self._on_chains(csi, self._shifters(csi)))
+        return self.inner.first_memory(self.on_chains(csi))
 
     def precode(self, csi: Csi, symbols: Array, memory: Any = None) -> tuple[Signal, Any]:
         f = self._shifters(csi)
-        digital, memory = self.inner.precode(self._on_chains(csi, f), symbols, memory)
+        digital, memory = self.inner.precode(self.on_chains(csi, f), symbols, memory)
         before = digital.ensemble
         after = replace(before, w=f @ before.w)
         signal = replace(digital, ensemble=after, waveform=None)

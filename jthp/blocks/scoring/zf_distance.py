@@ -120,12 +120,22 @@ def stability(csi: Csi, schemes: Mapping[str, Precoding]) -> Samples:
     """Whether the recursions diverge, judged on a few subcarriers spread over the band."""
     csi = csi.first_antennas()[0]
     places = np.unique(np.linspace(0, csi.h.shape[0] - 1, _JUDGED_SUBCARRIERS).astype(int))
-    h = lax.stop_gradient(csi.h[places] * reciprocal(csi.amplitude)[:, None])
-    largest: Array = jax.vmap(dominant)(h @ h.H / csi.antennas)[0]
+
+    def largest_eigenvalues(seen: Csi) -> Array:
+        h = lax.stop_gradient(seen.h[places] * reciprocal(seen.amplitude)[:, None])
+        values: Array = jax.vmap(dominant)(h @ h.H / seen.antennas)[0]
+        return values
+
+    largest = largest_eigenvalues(csi)
 
     def diverged(scheme: Precoding) -> Array:
         core = _core(scheme)
-        return core.diverges(largest).mean() if isinstance(core, Recursive) else jnp.zeros(())
+        if not isinstance(core, Recursive):
+            return jnp.zeros(())
+        scheme = scheme.inner if isinstance(scheme, Transmitting) else scheme
+        if isinstance(scheme, BehindPhaseShifters):
+            return core.diverges(largest_eigenvalues(scheme.on_chains(csi))).mean()
+        return core.diverges(largest).mean()
 
     samples = {label: {"diverged": Sample(diverged(scheme))} for label, scheme in schemes.items()}
     return samples | {SHARED: {"step_limit": Sample(2.0 * jnp.ones(()), largest.mean())}}

@@ -87,7 +87,7 @@ def maximum_ratio_sinr(known: Statistics, powers: Array) -> Array:
         mean = coherent.map(lambda part: part.swapaxes(0, 1).reshape(users, users))
     else:
         mean = coherent.sum(0)
-    pilots = jnp.arange(users) if known.energy is None else placement.pilots
+    pilots = jnp.arange(users) if known.is_exact else placement.pilots
     squares = mean.power() * (pilots[:, None] == pilots)
     contamination = jnp.where(jnp.eye(users, dtype=bool), 0, squares).sum(1)
     return jnp.diagonal(squares) / (1 + spread.sum(0) + contamination)

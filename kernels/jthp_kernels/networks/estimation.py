@@ -1,6 +1,7 @@
 """A placement's fading, and the sites' MMSE estimates of it from pilots that users share."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -12,11 +13,13 @@ from jthp_kernels import cholesky, random
 from jthp_kernels.networks.placement import Placement
 from jthp_kernels.networks.scattering import Scattering
 from jthp_kernels.planar import Planar, gram
-from jthp_kernels.pytree import pytree
+from jthp_kernels.pytree import pytree, static
 
 T = TypeVar("T")
 FEW_ANTENNAS = 8
 _VALUES_AT_ONCE = 2**17
+_factors = partial(cholesky.factors, guarded=False)
+"""A covariance has a white part, which keeps it clear of being singular."""
 
 
 def mapped(function: Callable[..., T], values: int, *arguments: Any) -> T:
@@ -49,6 +52,30 @@ def weighted_sum(weights: Array, matrices: Planar) -> Planar:
     return summed.reshape(*weights.shape[:-1], *matrices.shape[1:])
 
 
+def _precise(
+    errors: Planar,
+    covariances: Planar,
+    estimators: Planar,
+    whitening: Planar,
+    gains: Array,
+    energy: ArrayLike,
+) -> Planar:
+    """A site's error covariances, with a product in place of each pilot's strongest user's.
+
+    That user's error is a tiny difference of two large matrices. `gains[pilots, users]` is zero
+    where a user has another pilot.
+    """
+    users = gains.shape[1]
+    strongest = jnp.argmax(gains, 1)
+    others = (gains > 0) & (strongest[:, None] != jnp.arange(users))
+    disturbance = cholesky.loaded(weighted_sum(others, covariances) * energy, 1)
+    product = estimators[strongest].H @ (whitening @ disturbance)
+    product = (product + product.H) * (0.5 / jnp.sqrt(energy))
+    places = jnp.where(gains.any(1), strongest, users)
+    precise: Planar = jax.tree.map(lambda a, b: a.at[places].set(b, mode="drop"), errors, product)
+    return precise
+
+
 class Fading(NamedTuple):
     """One draw, site by site: `[sites, users, antennas]`."""
 
@@ -64,8 +91,10 @@ class Statistics:
     """
 
     placement: Placement
-    energy: ArrayLike | None
-    """The energy of a pilot, which is its power times its length; or None for exact knowledge."""
+    energy: ArrayLike
+    """The energy of a pilot: its power times its length."""
+    is_exact: bool = static()
+    """Whether the sites know the channel without any error."""
     covariances: Planar
     roots: Planar
     """A white row times this is the channel."""
@@ -78,35 +107,55 @@ class Statistics:
     served_errors: Planar
     """Their sum over the users that a site serves, `[sites, n, n]`."""
     all_errors: Planar
+    rounding: Array
+    """By how much of itself rounding may have changed the disturbance on a pilot, `[sites, pilots]`."""
 
     @classmethod
     def of(
-        cls, placement: Placement, scattering: Scattering, pilots: int, energy: ArrayLike | None
+        cls,
+        placement: Placement,
+        scattering: Scattering,
+        pilots: int,
+        energy: ArrayLike,
+        is_exact: bool,
     ) -> "Statistics":
         users = len(placement.pilots)
         square = scattering.antennas**2
         on_pilot = placement.pilots == jnp.arange(pilots)[:, None]
-        heard = 0.0 if energy is None else energy
 
         def at_site(gains: Array, azimuth: Array, elevation: Array, served: Array) -> tuple:
             covariances = jax.vmap(scattering.covariance)(gains, azimuth, elevation)
-            received = cholesky.loaded(weighted_sum(on_pilot, covariances) * heard, 1)
-            whitening = mapped(cholesky.factors, square, received)[1]
+            received = cholesky.loaded(weighted_sum(on_pilot, covariances) * energy, 1)
+            whitening = mapped(_factors, square, received)[1]
 
             def of_user(covariance: Planar, pilot: Array) -> tuple[Planar, Planar, Planar]:
-                root = cholesky.factors(covariance)[0].H
-                if energy is None:
+                root = _factors(covariance)[0].H
+                if is_exact:
                     return root, root, covariance * 0.0
                 estimator = whitening[pilot] @ covariance * jnp.sqrt(energy)
                 return root, estimator, covariance - gram(estimator.H)
 
             roots, estimators, errors = mapped(of_user, square, covariances, placement.pilots)
+            if not is_exact:
+                errors = _precise(
+                    errors, covariances, estimators, whitening, on_pilot * gains, energy
+                )
             sums = weighted_sum(jnp.stack([served, served | True]), errors)
-            return covariances, roots, whitening.H, estimators, errors, sums[0], sums[1]
+            guard = cholesky.guard(scattering.antennas, gains.dtype)
+            rounding = guard * received.real[:, 0, 0] * whitening.power().sum(1).max(1)
+            return covariances, roots, whitening.H, estimators, errors, sums[0], sums[1], rounding
 
         by_site = placement.gains, placement.azimuth, placement.elevation, placement.clusters
         found = mapped(at_site, users * square, *(each.T for each in by_site))
-        return cls(placement, energy, *found)
+        return cls(placement, energy, is_exact, *found)
+
+    @property
+    def rounding_bits(self) -> Array:
+        """About how far that moves each user's rate. It matters at the foot of a site."""
+        placement = self.placement
+        gains = placement.gains * placement.clusters
+        bits = jnp.log2(1 + 2 * self.rounding.max(1))
+        return lax.stop_gradient((gains * bits).sum(1) / gains.sum(1))
 
     def draw(self, key: Array) -> Fading:
         channel_key, noise_key = random.streams(key, 2)
@@ -117,7 +166,7 @@ class Statistics:
             return random.normal(key, (sites, count * antennas)).reshape(sites, count, antennas)
 
         h = times(white(channel_key, users), self.roots)
-        if self.energy is None:
+        if self.is_exact:
             return Fading(h, h)
         on_pilot = self.placement.pilots == jnp.arange(pilots)[:, None]
         summed = jax.vmap(weighted_sum, (None, 0))(on_pilot, h)
