@@ -108,7 +108,7 @@ class Statistics:
     """Their sum over the users that a site serves, `[sites, n, n]`."""
     all_errors: Planar
     rounding: Array
-    """By how much of itself rounding may have changed the disturbance on a pilot, `[sites, pilots]`."""
+    """The share by which rounding may have changed the disturbance, `[sites, pilots]`."""
 
     @classmethod
     def of(
