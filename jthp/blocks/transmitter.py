@@ -105,10 +105,7 @@ class Transmitter(SharedSettings):
             return signal, powers
         strongest = powers.reshape(-1, self.limited).mean(1).max() * len(powers)
         level = lax.rsqrt(jnp.maximum(strongest, 1))
-        scaled = signal.scaled(jnp.broadcast_to(level, jnp.shape(signal.receiver.gain)[:-1]))
-        return replace(
-            scaled, waveform=signal.waveform and signal.waveform * level
-        ), powers * level**2
+        return signal.scaled(level), powers * level**2
 
     def _distorted(self, x: Planar, power: float) -> Planar:
         """Pass samples through converters and amplifiers that are set for this mean `power`."""
@@ -189,9 +186,8 @@ class Transmitter(SharedSettings):
         output = self._output(samples, powers, used / grid.fft_size)
         given = sent = replace(signal, waveform=None)
         if not self.is_linear:
-            made = grid.demodulate(output.samples.reshape(antennas * blocks, -1)).T.reshape(
-                *x.shape
-            )
+            spectra = grid.demodulate(output.samples.reshape(antennas * blocks, -1))
+            made = spectra.T.reshape(*x.shape)
             w = made if signal.v is None else signal.ensemble.w * output.gains[:, None]
             sent = replace(
                 sent,

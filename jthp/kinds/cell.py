@@ -92,7 +92,6 @@ class CellTrial(Trial):
     def _uplink(self, key: Array, state: CellState, amplitude: Array) -> CellState:
         sending = amplitude * state.active.places()
         noise = jnp.asarray(self.uplink_noise)
-
         size = self.channel.unit(state.channel).shape
 
         def draws(n: Array) -> tuple[Array, Block]:
@@ -137,9 +136,8 @@ class CellTrial(Trial):
             channel = self.channel.step(ageing_key, carry[0])
             h = self.channel.matrix(channel)
             sampled = carry[1].at[slot].set(h.join())
-            return (channel, sampled), {
-                label: (h @ split(x)).join() for label, x in columns.items()
-            }
+            received = {label: (h @ split(x)).join() for label, x in columns.items()}
+            return (channel, sampled), received
 
         def inputs(n: Array) -> tuple[Array, Array, dict[str, Array]]:
             return random.fold_in(key, n), jnp.asarray(slots)[n], {k: sent[k][n] for k in sent}

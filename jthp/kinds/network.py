@@ -115,8 +115,8 @@ class NetworkTrial(Trial):
         measures = {label: scheme.measure(known, noise) for label, scheme in schemes.items()}
         means_with = partial(self._means, fading_key, known, measures)
 
-        # The powers depend on the directions' mean lengths, so the same fadings are gone through
-        # twice. Neither is needed where the lengths are known, or the powers can be applied later.
+        # The powers depend on the directions' mean lengths, so a scheme goes through the same
+        # fadings twice. Once is enough if the lengths are known, or if the powers can come later.
         first = means_with({k: None for k, s in schemes.items() if s.needs_lengths})
         allocations = {
             label: scheme.allocate(power_key, known, self.site_mw, first.get(label))

@@ -4,7 +4,6 @@ from dataclasses import replace
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -51,7 +50,9 @@ class BehindPhaseShifters(Wrapper):
         digital, memory = self.inner.precode(self.on_chains(csi, f), symbols, memory)
         before = digital.ensemble
         after = replace(before, w=f @ before.w)
-        signal = replace(digital, ensemble=after, waveform=None)
+        signal = replace(
+            digital, ensemble=after, waveform=digital.waveform and f @ digital.waveform
+        )
         if self.by_stream and digital.v is not None and digital.receiver.period is None:
             levels = root(before.w.power().sum(-2) * reciprocal(after.w.power().sum(-2)))
             return replace(
@@ -60,6 +61,4 @@ class BehindPhaseShifters(Wrapper):
                 receiver=replace(signal.receiver, gain=signal.receiver.gain * levels),
             ), memory
         spent, sent = (over_band(csi, _power, each).mean() for each in (before, after))
-        level = root(spent * reciprocal(sent))
-        signal = signal.scaled(jnp.broadcast_to(level, jnp.shape(digital.receiver.gain)[:-1]))
-        return replace(signal, waveform=digital.waveform and f @ digital.waveform * level), memory
+        return signal.scaled(root(spent * reciprocal(sent))), memory

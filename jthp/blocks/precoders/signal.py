@@ -181,10 +181,11 @@ class Signal:
         return self.x.power().sum(1).sum() / self.length
 
     def scaled(self, level: ArrayLike) -> "Signal":
-        """The signal and its gains times `level`, of which a band has one per subcarrier."""
+        """The signal and its gains times `level`. A band may have one for each subcarrier."""
         level = jnp.asarray(level)
         return replace(
             self,
+            waveform=self.waveform and self.waveform * level,
             ensemble=replace(self.ensemble, w=self.ensemble.w * level[..., None, None]),
             receiver=replace(self.receiver, gain=self.receiver.gain * level[..., None]),
             scale=None if self.scale is None else self.scale * level,
