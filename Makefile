@@ -31,7 +31,7 @@ accelerators: .venv/.product
 	$(BIN)/python -m bench.accelerators
 
 figures: .venv/.product
-	$(BIN)/python docs/make_figures.py
+	$(BIN)/python -m docs.make_figures
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

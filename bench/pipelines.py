@@ -18,6 +18,8 @@ import jthp
 from bench import jax_peer, numpy_network, numpy_peers, scenarios
 from bench.scenarios import SNR_DB
 from bench.timing import Entrant, race
+from jthp.blocks.context import Context
+from jthp.blocks.shortcuts import Shortcut
 from jthp.runner import program
 from jthp.runner.stages import compiled, records
 from jthp.runner.workers import cores
@@ -87,17 +89,23 @@ def cdl_draws(users, calls):
     return Entrant("jthp", call, users * calls)
 
 
+def on_plain_path(entrant):
+    call = mock.patch.object(Context, "shortcuts", Shortcut.NONE)(entrant.call)
+    return Entrant(entrant.name, call, entrant.units)
+
+
 def against_sionna():
+    """jthp takes no shortcut here, so both draw every antenna's channel and send a signal."""
     entrants = [
-        ours(scenarios.link(64, 16, scenarios.PER_USER_ZF), 30_000),
+        on_plain_path(ours(scenarios.link(64, 16, scenarios.PER_USER_ZF), 8000)),
         *sionna_entrants("link", 16, (8, 16), 64, 16, SNR_DB),
     ]
-    yield "ZF link, 64 × 16, per trial", race(entrants, 0.03)
+    yield "ZF link without shortcuts, 64 × 16, per trial", race(entrants, 0.03)
     entrants = [
-        ours(scenarios.coded_link(), 512, ["bler"], values=2),
+        on_plain_path(ours(scenarios.coded_link(), 512, ["bler"], values=2)),
         *sionna_entrants("coded_link", 8, (6,), 64, 16, scenarios.CODED_SNR_DB),
     ]
-    yield "Coded ZF link, 64 × 16, 3 SNRs, per trial", race(entrants, 0.15, rounds=3)
+    yield "The same with a code, 3 SNRs, per trial", race(entrants, 0.15, rounds=3)
     entrants = [cdl_draws(32, 64), *sionna_entrants("cdl", 32, (8, 8))]
     yield "Drawing CDL-C, 4 × 8 dual, per user", race(entrants, 0.15)
 

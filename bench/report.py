@@ -6,8 +6,10 @@ from importlib import metadata
 from pathlib import Path
 
 import jax
+import numpy as np
 from matplotlib.figure import Figure
 
+from jthp.results.plots.scales import scale_y
 from jthp.results.plots.style import COLOURS
 from jthp.runner.workers import cores
 
@@ -66,37 +68,42 @@ def command_table(seconds):
 
 
 def plot_jobs(jobs):
-    rows = [
-        (f"{title.rsplit(', ', 1)[0]}: {e.name}", e, entrants[0])
-        for title, entrants in jobs
-        for e in entrants[1:]
-        if "jthp" not in e.name
-    ]
-    figure = Figure(figsize=(7.5, 0.8 + 0.26 * len(rows)), layout="constrained")
+    """Each job against its fastest peer. The bars start at 1, so a loss points to the left."""
+    rows = {}
+    for title, (first, *others) in jobs:
+        peer = min((e for e in others if "jthp" not in e.name), key=lambda e: e.microseconds[1])
+        label = f"{title.rsplit(', ', 1)[0].replace('`', '')}\nagainst {peer.name}"
+        rows[label] = peer.microseconds[1] / first.microseconds[1]
+    ratios = np.array(list(rows.values()))
+    figure = Figure(figsize=(7.5, 0.7 + 0.36 * len(rows)), layout="constrained")
     axes = figure.subplots()
-    ratios = [peer.microseconds[1] / first.microseconds[1] for _, peer, first in rows]
-    bars = axes.barh([row[0] for row in rows], ratios, color=COLOURS[0], log=True)
-    axes.bar_label(bars, [f"{_ratio(ratio)}×" for ratio in ratios], padding=2, size=8)
+    colours = [COLOURS[int(ratio < 1)] for ratio in ratios]
+    axes.barh(list(rows), ratios - 1, left=1, color=colours, height=0.7)
+    for place, ratio in enumerate(ratios):
+        axes.annotate(f" {_ratio(ratio)}×", (max(ratio, 1), place), va="center", size=8)
     axes.axvline(1, color="black", lw=0.8)
-    axes.set(xlabel="The peer's time over jthp's", xlim=(min(0.5, *ratios) / 2, 12 * max(ratios)))
+    axes.set(xscale="log", xlim=(min(0.5, *ratios) / 2, 6 * max(ratios)), ylim=(len(rows), -1))
+    axes.set_xlabel("The fastest peer's time over jthp's")
+    axes.xaxis.set_major_formatter("{x:,g}")
     axes.tick_params(labelsize=8)
-    axes.invert_yaxis()
     figure.savefig(DOCS / "figures" / "bench-peers.png", dpi=100)
 
 
 def plot_scaling(panels):
     figure = Figure(figsize=(12, 6), layout="constrained")
     for axes, (title, axis, sizes) in zip(figure.subplots(2, 4).ravel(), panels, strict=True):
-        for curve, colour, marker in zip(
-            zip(*sizes.values(), strict=True), COLOURS, "os^D", strict=False
-        ):
-            times = [entrant.microseconds[1] for entrant in curve]
-            axes.loglog(list(sizes), times, marker=marker, ms=4, color=colour, label=curve[0].name)
-        axes.set(title=title, xlabel=axis, ylabel="µs")
+        curves = list(zip(*sizes.values(), strict=True))
+        times = np.array([[entrant.microseconds[1] for entrant in curve] for curve in curves])
+        for curve, own, colour, marker in zip(curves, times, COLOURS, "os^D", strict=False):
+            axes.semilogx(list(sizes), own, marker=marker, ms=4, color=colour, label=curve[0].name)
+        room = 1.15 if len(curves) == 1 else (times.max() / times.min()) ** 0.4  # for the legend
+        scale_y(axes, True, (times.min() / 1.15, times.max() * room))
+        axes.set(title=title, xlabel=axis.capitalize(), ylabel="Time (µs)")
         axes.set_xticks(list(sizes), [str(size) for size in sizes])
         axes.set_xticks([], minor=True)
         axes.grid(alpha=0.3)
-        axes.legend(fontsize=8)
+        if len(curves) > 1:
+            axes.legend(fontsize=8, loc="upper left")
     figure.savefig(DOCS / "figures" / "bench-scaling.png", dpi=90)
 
 

@@ -1,12 +1,11 @@
 """Run the shipped scenarios behind the manual's figures, and redraw those.
 
-    python docs/make_figures.py [NAME ...]
+    python -m docs.make_figures [NAME ...]
 
 Full results stay in results/figures/NAME. A scenario that is already there is not run again.
 """
 
 import contextlib
-import re
 import subprocess
 import sys
 import tempfile
@@ -14,12 +13,12 @@ import time
 from pathlib import Path
 
 import jthp
+from jthp.results.plots import style
 from jthp.scenario import shipped
+from tests.pages import follow
 
 FIGURES = Path(__file__).parent / "figures"
 METRICS = {
-    "rivals": ["ber", "achievable_rate"],
-    "rivals-cdl": ["ber", "achievable_rate"],
     "cell-free": ["spectral_efficiency_cdf", "map"],
     "zu-fig4": ["sum_rate"],
     "fang-fig9": ["sum_rate"],
@@ -36,30 +35,56 @@ METRICS = {
     "liu-fig7": ["mean_ser"],
 }
 """Where the manual shows something other than the kind's main metric."""
+FAMILIES = {
+    "Linear": ["MF", "ZF", "RZF", "WMMSE", "BD"],
+    "Nonlinear": ["THP", "dTHP, 3 users", "Coordinated THP", "MMSE-THP", "VP"],
+}
+"""The schemes of the two `rivals` scenarios, which are too many for one panel."""
 
 
-def one_trial():
-    """The figure of the page "From NumPy to JAX", by the page's own code."""
-    page = (FIGURES.parent / "numpy-to-jax.md").read_text("utf-8")
-    names = {}
+def by_page(page):
+    """The names that a page's own code leaves, for a figure that the page shows."""
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
-        exec("\n".join(re.findall(r"```python\n(.*?)```", page, re.S)[:2]), names)
-    jthp.plot(names["trial"]).savefig(FIGURES / "one-trial.png", dpi=150)
+        return follow(FIGURES.parent / page)
+
+
+def rivals(out):
+    with style.journal():
+        figure = style.Plot(figsize=(7.16, 6), layout="constrained")
+        rows = figure.subplots(2, 2, sharex=True, sharey="row")
+        for row, metric in zip(rows, ("ber", "achievable_rate"), strict=True):
+            for axes, (family, labels) in zip(row, FAMILIES.items(), strict=True):
+                place = "off" if metric != "ber" else "lower left"
+                jthp.plot(out, metric=metric, at={"scheme": labels}, ax=axes, legend=place)
+                axes.set_title(family if metric == "ber" else "")
+                axes.label_outer()
+                style.settle(axes)
+        rows[1, 0].set_ylim(0, 33)
+    return figure
+
+
+def figures(name):
+    """Each figure of a scenario or a page, by the name of its file."""
+    if name == "one-trial":
+        return {name: jthp.plot(by_page("numpy-to-jax.md")["trial"])}
+    if name == "tutorial":
+        return {name: by_page("tutorial.md")["figure"]}
+    out = Path("results/figures") / name
+    subprocess.run([sys.executable, "-m", "jthp", "run", name, "--out", out], check=True)
+    if name.startswith("rivals"):
+        return {name: rivals(out)}
+    if len(metrics := METRICS.get(name, [None])) == 1:
+        return {name: jthp.plot(out, metric=metrics[0])}
+    return {f"{name}-{metric}": jthp.plot(out, metric=metric) for metric in metrics}
 
 
 def main(names):
-    FIGURES.mkdir(exist_ok=True)
-    for name in names or ["one-trial", *(k for k in shipped() if not k.startswith("tune-"))]:
-        if name == "one-trial":
-            one_trial()
-            continue
-        out, started = Path("results/figures") / name, time.monotonic()
-        subprocess.run([sys.executable, "-m", "jthp", "run", name, "--out", out], check=True)
+    scenarios = [name for name in shipped() if not name.startswith("tune-")]
+    for name in names or ["one-trial", "tutorial", *scenarios]:
+        started = time.monotonic()
+        for stem, figure in figures(name).items():
+            figure.savefig(FIGURES / f"{stem}.png", dpi=150)
         print(f"{name}: {time.monotonic() - started:.0f} s\n", flush=True)
-        metrics = METRICS.get(name, [None])
-        for metric in metrics:
-            suffix = f"-{metric}" if len(metrics) > 1 else ""
-            jthp.plot(out, metric=metric).savefig(FIGURES / f"{name}{suffix}.png", dpi=150)
 
 
 if __name__ == "__main__":

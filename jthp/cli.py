@@ -240,29 +240,37 @@ def _plot_into(
 
 
 @app.command
-def required_snr(folder: Path, /, **target: float) -> None:
+def required_snr(folder: Path, /, *more: Path, out: Path | None = None, **target: float) -> None:
     """Print and plot the SNR that each scheme needs, like: jthp required-snr DIR --ber 1e-3
 
     Args:
         folder: A folder that `jthp run` wrote.
-        target: One error rate to reach: --ber, --ser, --bler, --mean-ber or the like.
+        more: Further folders.
+        out: Save a figure there, or a table as `jthp export` does. Default: figures in the
+            folder, or required_snr_db.pdf for several.
+        target: One value to reach: --ber, --bler, --sum-rate, --achievable-rate or the like.
     """
     from jthp.results import publishing
 
-    found = publishing.required_snr(folder, **{k.replace("-", "_"): v for k, v in target.items()})
+    target = {name.replace("-", "_"): value for name, value in target.items()}
+    found = publishing.required_snr([folder, *more] if more else folder, **target)
     _print_tables(found)
-    print("\nPlots:", *_plot_into(folder, found, None, {}), file=sys.stderr)
+    if more or out:
+        out = out or Path("required_snr_db.pdf")
+        is_table = out.suffix.lower() in publishing.EXPORTS
+        (publishing.export if is_table else publishing.plot)(found, out)
+    print("\nSaved:", *[out] if out else _plot_into(folder, found, None, {}), file=sys.stderr)
 
 
 @app.command
 def export(folder: Path, file: Path, /, *, metric: str | None = None, x: str | None = None) -> None:
-    """Write results for MATLAB or Octave, or as a wide table for pgfplots.
+    """Write results for MATLAB or Octave, as a LaTeX table, or as a wide table for pgfplots.
 
     Args:
         folder: A folder that `jthp run` or `jthp tune` wrote.
-        file: A .mat file, or a table: .dat or .txt with spaces, .tsv or .csv.
+        file: A .mat or .tex file, or a wide table: .dat or .txt with spaces, .tsv or .csv.
         metric: Default: all for .mat, and the main one for a table.
-        x: The axis along the table's rows. Default: that of the plot.
+        x: The axis along a wide table's rows. Default: that of the plot.
     """
     from jthp.results import publishing
 

@@ -73,6 +73,7 @@ class Findings:
     own_metrics: dict[str, Metric] = field(default_factory=dict)
     own_precoders: dict[keys.Key, bool] = field(default_factory=dict)
     jumps: Jumps = field(default_factory=dict)
+    has_modulo: bool = False
 
     def allow(self, jumps: Jumps) -> None:
         """Add these jumps. A metric that has one already takes the larger, and the lower limit."""

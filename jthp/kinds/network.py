@@ -30,11 +30,9 @@ METRICS = {
     "spectral_efficiency_cdf": Metric(
         "Share of users at or below", "share", ("rate",), plotted=True
     ),
-    "spectral_efficiency": Metric(
-        "Mean spectral efficiency of a user (bit/s/Hz)", tabled=True, plotted=True
-    ),
+    "spectral_efficiency": Metric("Mean spectral efficiency (bit/s/Hz)", tabled=True, plotted=True),
     "spectral_efficiency_p5": Metric(
-        "5th percentile of the spectral efficiency (bit/s/Hz)",
+        "5th-percentile efficiency (bit/s/Hz)",
         tabled=True,
         quantile=("spectral_efficiency_cdf", 0.05),
     ),
@@ -42,8 +40,8 @@ METRICS = {
     "spectral_efficiency_per_user": Metric(
         "Each user's spectral efficiency (bit/s/Hz)", axes=("user",), plotted=True
     ),
-    "weakest_efficiency": Metric("Mean of a placement's weakest tenth (bit/s/Hz)"),
-    "site_power": Metric("The strongest site's power (its budget is 1)", steady=True),
+    "weakest_efficiency": Metric("Weakest tenth's mean (bit/s/Hz)"),
+    "site_power": Metric("Strongest site's power (budget 1)", steady=True),
     "outage": Metric("Share of draws in outage", "share"),
 }
 

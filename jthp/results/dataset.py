@@ -13,7 +13,7 @@ import xarray as xr
 
 from jthp.results import fairness
 from jthp.results.layout import ABSENT, CONVENTIONS, FORMAT_VERSION, PARTS, UNFAIR
-from jthp.runner.plan import SHARED, Plan
+from jthp.runner.plan import SHARED, Metric, Plan
 from jthp.runner.tally import Tally
 from jthp.scenario import Scenario, keys
 from jthp.scenario.study import RandomTrials
@@ -86,6 +86,16 @@ def _fewest_symbols(study: Scenario) -> int:
     return int(min(study.sweep.get(key) or [getattr(study, key, None) or 1]))
 
 
+def _metrics(plans: Sequence[Plan]) -> dict[str, Metric]:
+    """The metrics of all points. Where points describe one differently, the fuller title holds."""
+    known: dict[str, Metric] = {}
+    for plan in plans:
+        for name, metric in plan.metrics.items():
+            both = metric, known.get(name, metric)
+            known[name] = max(both, key=lambda each: (each.is_own, len(each.title)))
+    return known
+
+
 def assemble(
     study: Scenario, plans: Sequence[Plan], tallies: Sequence[Tally | None], device: str
 ) -> xr.Dataset:
@@ -122,8 +132,7 @@ def assemble(
                 status[(slice(None),) * ("scheme" in dims) + point] = ABSENT[1]
 
     variables = {}
-    known = {name: metric for plan in plans for name, metric in plan.metrics.items()}
-    known |= {name: each for plan in plans for name, each in plan.metrics.items() if each.is_own}
+    known = _metrics(plans)
     given = [known[name] for name in metrics]
     replaced = {metric.replaces for metric in given} - {metric.beside for metric in given}
     for name, metric in known.items():

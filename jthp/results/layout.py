@@ -99,7 +99,7 @@ def main_metric(results: xr.Dataset, asked: str | None) -> str:
 def with_parts(results: xr.Dataset, name: str) -> xr.Dataset:
     """The results with only this metric and those beside it, each with intervals and statuses."""
     names = name, *companions(results, name)
-    parts = [each + part for each in names for part in ("", "_low", "_high", "_status")]
+    parts = [each + part for each in names for part in ("", *(f"_{part}" for part in PARTS))]
     return results[parts + [name + UNFAIR] * (name + UNFAIR in results)]
 
 

@@ -1,7 +1,7 @@
 """The functions that `import jthp` offers for results. They do not load JAX."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -23,7 +23,9 @@ if TYPE_CHECKING:
 
 PathLike = str | os.PathLike[str]
 Results = xr.Dataset | PathLike
+Runs = Results | Sequence[Results] | Mapping[str, Results]
 _GAPS = {".dat": " ", ".txt": " ", ".tsv": "\t", ".csv": ","}
+EXPORTS = (".mat", ".tex", *_GAPS)
 
 
 def open(folder: PathLike) -> xr.Dataset:
@@ -50,41 +52,45 @@ def _write(path: PathLike, writer: Writer) -> None:
     Folder(path.parent).write({path.name: writer})
 
 
-def required_snr(results: Results, **target: float) -> xr.Dataset:
-    """Find the SNR at which each curve first falls to an error rate.
+def _joined(
+    results: Any, metric: str | None, each: Callable[[xr.Dataset], xr.Dataset] = lambda run: run
+) -> xr.Dataset:
+    """One run, or one metric of several runs side by side. `each` changes a run beforehand."""
+    if not isinstance(results, list | tuple | dict):
+        return each(_dataset(results))
+    from jthp.results.plots import runs
+
+    several = list(results.values() if isinstance(results, dict) else results)
+    if not several:
+        raise InputError("there are no results; give at least one run")
+    names = [Path(run).resolve().name if isinstance(run, str | Path) else None for run in several]
+    given = list(results) if isinstance(results, dict) else names
+    datasets = [_dataset(run) for run in several]
+    runs.check_levels(datasets)
+    return runs.joined([each(run) for run in datasets], given, metric)
+
+
+def required_snr(results: Runs, **target: float) -> xr.Dataset:
+    """Find the SNR at which each curve first falls to an error rate, or rises to a data rate.
 
     It is interpolated between the simulated SNRs. Its interval joins the crossings of the curve's
     own interval, and is widened by an estimate of the interpolation's error.
 
     Args:
-        results: A dataset, or a results folder.
-        **target: One error rate by the name of its metric, such as `ber=1e-3` or `bler=0.1`.
+        results: A dataset or a results folder; or a list of them, or a dict by their names.
+        **target: One value by the name of its metric, such as `ber=1e-3`, `bler=0.1` or
+            `achievable_rate=20`.
 
     Returns:
         Results that `plot` and `export` take, with `required_snr_db` and its `_low`, `_high` and
         `_status`. A curve that does not cross has NaN, and the status `not-reached` or
         `below-range`. For a run over `ebn0_db`, the values are Eb/N0.
     """
-    return shown_briefly(crossings.required_snr(_dataset(results), target))
-
-
-def _joined(results: Any, metric: str | None) -> xr.Dataset:
-    from jthp.results.plots import runs
-
-    if not isinstance(results, list | tuple | dict):
-        return _dataset(results)
-    several = list(results.values() if isinstance(results, dict) else results)
-    names = [
-        Path(each).resolve().name if isinstance(each, str | Path) else None for each in several
-    ]
-    if not several:
-        raise InputError("there are no results to plot")
-    given = list(results) if isinstance(results, dict) else names
-    return runs.joined([_dataset(each) for each in several], given, metric)
+    return shown_briefly(_joined(results, None, partial(crossings.required_snr, given=target)))
 
 
 def plot(
-    results: Results | Sequence[Results] | Mapping[str, Results],
+    results: Runs,
     path: PathLike | None = None,
     *,
     metric: str | None = None,
@@ -119,19 +125,21 @@ def plot(
 
 
 def export(
-    results: Results, path: PathLike, *, metric: str | None = None, x: str | None = None
+    results: Runs, path: PathLike, *, metric: str | None = None, x: str | None = None
 ) -> None:
-    """Write results for MATLAB or Octave, or as a wide table for pgfplots.
+    """Write results for MATLAB or Octave, as a LaTeX table, or as a wide table for pgfplots.
 
     Args:
-        results: A dataset, or a results folder.
-        path: A `.mat` file, or a table: `.dat` or `.txt` with spaces, `.tsv` or `.csv`.
-        metric: By default, all for a `.mat` file, and the main one for a table.
-        x: The axis along the table's rows. By default, that of the plot.
+        results: A dataset or a results folder; or a list of them, or a dict by their names.
+        path: A `.mat` or `.tex` file, or a wide table: `.dat` or `.txt` with spaces, `.tsv` or
+            `.csv`.
+        metric: By default, all for the `.mat` file of one run, and else the main one.
+        x: The axis along a wide table's rows. By default, that of the plot.
     """
+    from jthp.results import latex
     from jthp.results.plots.roles import x_axis
 
-    dataset = _dataset(results)
+    dataset = _joined(results, metric)
     suffix = Path(path).suffix.lower()
     name = main_metric(dataset, metric)
     if Path(path).name == "results.csv" and Path(path).with_name("results.nc").exists():
@@ -139,8 +147,12 @@ def export(
     if suffix == ".mat":
         names = [name] if metric else metric_names(dataset)
         _write(path, lambda file: exports.write_mat(file, dataset, names))
+    elif suffix == ".tex":
+        if x:
+            raise InputError("a LaTeX table has a row for each point of all axes; leave out x")
+        _write(path, lambda file: latex.write_table(file, dataset, name))
     elif suffix in _GAPS:
         across = x_axis(dataset, name, x)
         _write(path, lambda file: exports.write_table(file, dataset, name, across, _GAPS[suffix]))
     else:
-        raise InputError(f"cannot export as {path}; end it in .mat, {', '.join(_GAPS)}")
+        raise InputError(f"cannot export as {path}; end it in {', '.join(EXPORTS)}")

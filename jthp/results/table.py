@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -56,7 +57,17 @@ def aligned(columns: Sequence[Sequence[str]], keys: int, width: int) -> str:
     return "\n\n".join("\n".join(map("   ".join, zip(*page, strict=True))) for page in pages)
 
 
-def _table(results: xr.Dataset, name: str, width: int, most_rows: int) -> str:
+class Table(NamedTuple):
+    title: str
+    columns: list[list[str]]
+    """Each column has its heading first."""
+    axes: list[str]
+    """The axes that the first columns hold."""
+
+
+def table(results: xr.Dataset, name: str, most_rows: int) -> Table:
+    if "scheme" in results.coords and "scheme" not in results.dims:
+        results = results.expand_dims("scheme")
     dims = [dim for dim in results[name].dims if dim != "scheme"]
     shape = [results.sizes[dim] for dim in dims]
     total = math.prod(shape)
@@ -91,11 +102,12 @@ def _table(results: xr.Dataset, name: str, width: int, most_rows: int) -> str:
         title += f"; Eb/N0 is per {bits} bit"
     if total > len(rows):
         title += f" ({len(rows)} of {total:,} rows)"
-    return f"{title}\n{aligned(columns, len(dims), width)}"
+    return Table(title, columns, list(map(str, dims)))
 
 
 def tables(results: xr.Dataset, width: int = 120, most_rows: int = 60) -> str:
-    if "scheme" in results.coords and "scheme" not in results.dims:
-        results = results.expand_dims("scheme")
     tabled = [name for name in metric_names(results) if results[name].attrs["tabled"]]
-    return "\n\n".join(_table(results, name, width, most_rows) for name in tabled)
+    each = (table(results, name, most_rows) for name in tabled)
+    return "\n\n".join(
+        f"{title}\n{aligned(columns, len(axes), width)}" for title, columns, axes in each
+    )

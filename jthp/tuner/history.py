@@ -1,14 +1,13 @@
 """The history of a tuning run, as a dataset, a CSV file and a plot."""
 
 import itertools
-import textwrap
 from typing import IO
 
 import numpy as np
 import xarray as xr
 
-from jthp.results.plots import legend, style
-from jthp.results.plots.labels import Labels, plain_text
+from jthp.results.plots import legend, scales, style
+from jthp.results.plots.labels import Labels, fitted, plain_text
 from jthp.tuner.trajectory import Trajectory
 
 
@@ -38,12 +37,13 @@ def _label(column: str) -> str:
 def figure(history: xr.Dataset) -> style.Plot:
     """A tuning run: the objective on each training batch, and the values after it."""
     with style.journal():
-        plot = style.Plot(figsize=(style.WIDTHS["one-column"], 3.8), layout="constrained")
-        above, below = plot.subplots(2, sharex=True)
+        plot = style.Plot(figsize=(style.WIDTHS["one-column"], 4.2), layout="constrained")
+        above, below = plot.subplots(2, sharex=True, height_ratios=[3, 2])
         above.plot(history["iteration"], history["objective"], color=style.colours()[0])
         values = history["objective"].values
-        above.set_yscale("log" if 0 < 10 * values.min() < values.max() else "linear")
-        above.set_ylabel(textwrap.fill(history.attrs["objective"], 26))
+        if 0 < 10 * values.min() < values.max():
+            scales.scale_y(above, True, (values.min() / 1.2, values.max() * 1.2))
+        above.set_ylabel(fitted(history.attrs["objective"], 2.1))
         names = [str(name) for name in history.data_vars if name != "objective"]
         for name, colour in zip(names, itertools.cycle(style.colours())):
             below.plot(history["iteration"], history[name], color=colour)

@@ -6,7 +6,14 @@ import pytest
 from matplotlib.figure import Figure
 
 import jthp
-from jthp.results.plots import legend
+from jthp.blocks.context import Context
+from jthp.blocks.scoring.metrics import beside_modulo
+from jthp.kinds import cell, churn, link, network, ofdm
+from jthp.results import dataset
+from jthp.results.plots import labels, legend, style
+from jthp.study import Study
+from jthp_kernels import constellations
+from jthp_kernels.precoders import thp
 from tests.results.made_up import entries, legend_of, results
 from tests.studies import small
 
@@ -99,6 +106,39 @@ def test_the_legend_covers_no_data_and_schemes_differ_in_grey(count):
     assert len({line.get_marker() for line in lines(figure.axes[0])}) == count
 
 
+def test_the_legend_goes_where_it_is_asked_to():
+    figure = jthp.plot(swept(), legend="upper right", panel=["scheme", "channel.users"])
+    assert len(figure.axes) == 6
+    figure = jthp.plot(swept(), legend="upper right", panel="channel.users")
+    figure.draw_without_rendering()
+    corner = legend_of(figure).get_window_extent().transformed(figure.axes[0].transAxes.inverted())
+    assert 0.9 < min(corner.p1) <= max(corner.p1) < 1
+    assert not jthp.plot(several(2)).legends
+    assert jthp.plot(several(2), legend="outside").legends
+    assert legend_of(jthp.plot(several(2), legend="off")) is None
+    assert legend_of(jthp.plot(several(2), legend="off", ax=Figure().subplots())) is None
+
+
+@pytest.mark.parametrize("kind", [cell, churn, link, network, ofdm])
+def test_each_metric_s_title_fits_on_one_line_of_a_column_s_figure(kind):
+    with style.journal():
+        titles = [labels.fitted(each.title, 2.17) for each in beside_modulo(kind.METRICS).values()]
+    assert [title for title in titles if "\n" in title] == []
+
+
+def test_only_a_study_with_a_modulo_speaks_of_it():
+    def title(changes, **own):
+        scenario = small("link", {"schemes.thp": None} | changes)
+        study = Study(Context(scenario, code={("schemes", k): v for k, v in own.items()}))
+        return dataset._metrics(study.plans)["sum_rate"].title
+
+    assert "modulo" not in title({"schemes.it.type": "zf"})
+    assert "modulo" in title({"schemes.it.type": "zf", "sweep.schemes.it.type": ["vp", "zf"]})
+    own = {"schemes.it.type": "custom"}
+    assert "modulo" not in title(own, it=lambda h, _: h.conj().T)
+    assert "modulo" in title(own, it=lambda h, _: thp.design(h, constellations.get("16qam")))
+
+
 def test_hollow_points_are_explained_and_coinciding_curves_stay_visible():
     twins = results([FALLING, FALLING], scheme="ab", snr_db=SNR)
     assert entries(jthp.plot(twins)) == ["a", "b"]
@@ -114,6 +154,7 @@ def test_theory_is_tied_to_its_simulation():
     both = several(2, theory=[FALLING / 2, FALLING / 9])
     a, b, *theory = (line.get_color() for line in lines(jthp.plot(both).axes[0]))
     assert theory == [a, b]
+    assert entries(jthp.plot(both)) == ["0", "1", "Simulation", "Bound"]
     assert len(lines(jthp.plot(both, theory="off").axes[0])) == 2
 
 
@@ -159,6 +200,8 @@ def test_on_the_caller_s_axes_beside_the_caller_s_curve():
         ({"y_limits": [0, 1]}, "above 0"),
         ({"at": {"snr_db": 3}}, "no value 3"),
         ({"line": "scheme", "panel": "scheme"}, "keep one"),
+        ({"panel": ["scheme", 3]}, "name of an axis"),
+        ({"legend": "uper left"}, 'did you mean "upper left"'),
         ({"bnads": False}, 'did you mean "bands"'),
     ],
 )

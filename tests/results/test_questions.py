@@ -60,6 +60,45 @@ def test_two_snrs_give_nearly_the_right_value_for_many_antennas():
     assert jthp.required_snr(data, ber=1e-3)["required_snr_db"] == pytest.approx(5.6, abs=0.06)
 
 
+RATES = {
+    "Shannon": lambda snr: 8 * np.log2(1 + snr),
+    "limited by interference": lambda snr: 8 * np.log2(1 + 1 / (1 / snr + 0.03)),
+    "at a low SNR": lambda snr: 200 * np.log2(1 + snr / 100),
+    "of a constellation": lambda snr: 32 * -np.expm1(-snr / 8),
+}
+
+
+@pytest.mark.parametrize("curve", RATES.values(), ids=RATES)
+def test_the_snr_for_a_data_rate_lies_within_its_interval(curve):
+    def rate(snr_db):
+        return curve(10 ** (snr_db / 10))
+
+    for target, step, count, offset in itertools.product((3, 25), (1, 5), (2, 3, 6), (0.2, 0.7)):
+        exact = optimize.brentq(lambda snr_db, target=target: rate(snr_db) - target, -20, 40)
+        snr = exact + step * (np.arange(count) - count // 2 + offset)
+        data = results([rate(snr)], name="sum_rate", spread=1e-3, scheme="a", snr_db=snr)
+        found = jthp.required_snr(data, sum_rate=target)
+        assert found["required_snr_db_low"] <= exact <= found["required_snr_db_high"], (target, snr)
+        if count > 2:
+            assert found["required_snr_db"].item() == pytest.approx(exact, abs=step**2 / 50)
+    for target, status in ((1e-3, "below-range"), (1e3, "not-reached")):
+        assert jthp.required_snr(data, sum_rate=target)["required_snr_db_status"] == status
+
+
+def test_several_runs_each_keep_their_own_snrs():
+    near = results([QPSK], scheme="a", snr_db=SNR)
+    far = results([QPSK, QPSK + 0.1], scheme="ab", snr_db=SNR + 3.5)
+    found = jthp.required_snr({"near": near, "far": far}, ber=1e-3)
+    first, second = found["required_snr_db"].sel(scheme="a", run=["near", "far"])
+    assert (first, second) == pytest.approx(np.array([9.8, 13.3]), abs=0.03)
+    statuses = found["required_snr_db_status"].sel(scheme="b")
+    assert statuses.values.tolist() == ["not-applicable", "not-reached"]
+    assert "not-reached:" in found.attrs["notes"]
+    assert jthp.plot(found).axes
+    with pytest.raises(jthp.InputError, match="another over ebn0_db"):
+        jthp.required_snr([near, far.rename(snr_db="ebn0_db")], ber=1e-3)
+
+
 def test_a_curve_that_does_not_cross_says_so():
     curves = [QPSK + 0.01, QPSK * 1e-4, QPSK * (SNR < 9), QPSK, QPSK]
     data = results(curves, scheme="abcde", snr_db=SNR)
@@ -102,7 +141,7 @@ def test_the_sinr_of_zero_forcing_follows_its_gamma_law(kind):
 def exported(tmp_path):
     values = np.stack([[QPSK, QPSK / 2], [QPSK / 3, QPSK * (SNR < 9)]])
     data = results(values, scheme=["µ, 0.9", "0.9 {%}"], channel__users=[4, 8], snr_db=SNR)
-    for suffix in ("mat", "dat", "csv"):
+    for suffix in ("mat", "dat", "csv", "tex"):
         jthp.export(data, tmp_path / f"out.{suffix}")
     return data
 
@@ -121,6 +160,29 @@ def test_a_mat_file_and_a_wide_table_hold_the_values(exported, tmp_path):
         jthp.export(exported, tmp_path / "out.xlsx")
 
 
+def test_a_latex_table_has_each_value_with_its_interval_and_its_marks(tmp_path):
+    names = "[plot.names]\na = '$\\alpha$ & b'"
+    data = results([[0.25, 2e-5], [1e-3, 0]], names, scheme=["a", "c_1 $"], snr_db=[-2, 4])
+    data["ber_status"][0, 1] = "unreliable"
+    jthp.export(data, tmp_path / "out.tex")
+    lines = (tmp_path / "out.tex").read_text().splitlines()
+    assert lines[1].startswith(r"% \dagger: ")
+    assert [line.split(" & ") for line in lines if line.endswith(r"\\")] == [
+        ["SNR (dB)", r"$\alpha$ \& b", r"c\_1 \$ \\"],
+        ["$-$2", r"$2.50\times10^{-1} \pm 5.0\,\%$", r"$1.00\times10^{-3} \pm 5.0\,\%$ \\"],
+        ["4", r"$2.00\times10^{-5} \pm 5.0\,\%$$^{\dagger}$", r"$<3\times10^{-3}$ \\"],
+    ]
+
+
+@pytest.mark.skipif(not shutil.which("pdflatex"), reason="LaTeX is not installed")
+@pytest.mark.usefixtures("exported")
+def test_latex_sets_the_table(tmp_path):
+    (tmp_path / "page.tex").write_text(
+        r"\documentclass{article}\begin{document}\input{out.tex}\end{document}"
+    )
+    subprocess.run(["pdflatex", "-halt-on-error", "page"], cwd=tmp_path, timeout=120, check=True)
+
+
 @pytest.mark.skipif(not shutil.which("octave-cli"), reason="Octave is not installed")
 def test_octave_reads_the_mat_file(exported, tmp_path):
     script = 'load out.mat; printf("%s|%g|%g", scheme{2}, channel_users(2), ber(2, 1, 3))'
@@ -128,7 +190,11 @@ def test_octave_reads_the_mat_file(exported, tmp_path):
     assert shown.decode() == f"0.9 {{%}}|8|{QPSK[2] / 3:g}"
 
 
-@pytest.mark.skipif(not shutil.which("pdflatex"), reason="LaTeX is not installed")
+def has_pgfplots():
+    return shutil.which("kpsewhich") and not subprocess.call(["kpsewhich", "pgfplots.sty"])
+
+
+@pytest.mark.skipif(not has_pgfplots(), reason="pgfplots is not installed")
 @pytest.mark.usefixtures("exported")
 def test_pgfplots_reads_the_table(tmp_path):
     (tmp_path / "plot.tex").write_text(

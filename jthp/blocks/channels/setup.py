@@ -20,6 +20,7 @@ from jthp.blocks.own.channel import OwnFunction, own_model
 from jthp.blocks.own.draw_context import Covariances
 from jthp.blocks.scoring import distributions
 from jthp.blocks.scoring.coding import Coding
+from jthp.blocks.scoring.metrics import beside_modulo
 from jthp.channel_files.draws import Draws
 from jthp.channel_files.estimates import WithEstimates
 from jthp.channel_files.pool import Pool
@@ -180,6 +181,7 @@ class ChannelSetup:
         """The point's plan. `over_time` gives own code's metrics the kind's time axis."""
         found = self.found
         axes = {*coords, *distributions.AXES, *self.context.scenario.sweep}
+        metrics = beside_modulo(metrics) if found.has_modulo else metrics
         metrics = own_metrics.joined(metrics, over_time(found.own_metrics), axes)
         texts = tuple(found.notes), tuple(found.warnings)
         seed = self.point.seed

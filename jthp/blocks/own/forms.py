@@ -12,6 +12,12 @@ def combiner(made: Any) -> Any:
     return made.combiner if isinstance(made, Precoder | Transmission) else None
 
 
+def has_modulo(made: Any) -> bool:
+    if isinstance(made, Precoder):
+        return made.feedback is not None
+    return isinstance(made, Transmission) and made.period is not None
+
+
 def check(result: Result, inputs: Inputs, code: Supplied) -> None:
     """Refuse a result whose shapes do not fit the inputs."""
     made = result.made

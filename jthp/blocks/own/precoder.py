@@ -208,6 +208,7 @@ def own_precoder(scheme: settings.OwnPrecoder, key: keys.Key, setup: PrecoderSet
     _note_receivers(form, caller, key, setup)
     _add_probes(caller, form, setup)
     found.own_precoders[key] = not isinstance(result.made, Precoder | Transmission)
+    found.has_modulo |= forms.has_modulo(result.made)
     found.own_metrics |= {name: metrics.described(name) for name in result.metrics}
     block = _block(caller, scheme, result, solver)
     if not block.sets_power:

@@ -102,6 +102,7 @@ def _transmitting(
 def build(scheme: settings.Precoder, key: keys.Key, setup: PrecoderSetup) -> Precoding:
     """The block for the table at `key`."""
     block = _digital(scheme, key, setup)
+    setup.source.found.has_modulo |= isinstance(scheme, settings.Modulo)
     labels = key[1:] or setup.source.point.schemes
     for name, jump in _jumps(scheme, block, setup):
         setup.source.found.allow({(label, name): jump for label in labels})

@@ -53,8 +53,13 @@ class Updater(Adjustable):
 
     def init(self, estimate: Planar, active: ActiveUsers) -> UpdateState:
         """The state before the first slot. `estimate` has the users in their places."""
-        kept = (self._factorized(estimate, active), estimate) if self.updates else (None, None)
-        return UpdateState(*kept, jnp.zeros(len(active.order)), jnp.zeros(()), jnp.array(True))
+        return UpdateState(
+            factors=self._factorized(estimate, active) if self.updates else None,
+            held=estimate if self.updates else None,
+            age=jnp.zeros(len(active.order)),
+            operations=jnp.zeros(()),
+            refreshed=jnp.array(True),
+        )
 
     def _factorized(self, estimate: Planar, active: ActiveUsers) -> lq.Factors:
         rows = active.users * (estimate.shape[0] // len(active.order))

@@ -1,7 +1,6 @@
 """One metric as a figure, and the figures of a results folder."""
 
 import math
-import textwrap
 import warnings
 from collections.abc import Mapping
 from functools import partial
@@ -26,7 +25,7 @@ from jthp.results.layout import (
     with_parts,
 )
 from jthp.results.plots import curves, legend, placement, scales, style
-from jthp.results.plots.labels import Labels
+from jthp.results.plots.labels import Labels, fitted
 from jthp.results.plots.roles import arranged
 from jthp.scenario import plot as settings
 
@@ -113,6 +112,8 @@ class _Drawing:
 
     def entries(self) -> legend.Entries:
         """The legend's entries: colours, then lines, then theory, then hollow markers."""
+        if self._options.legend == "off":
+            return []
         roles = self.roles
         entries = []
         alone = "scheme" in self.results.coords and roles.x != "scheme"
@@ -130,23 +131,14 @@ class _Drawing:
             for label, reason in self._unfair.items():
                 text = ": ".join(filter(None, [self._labels.value("scheme", label), reason]))
                 entries.append((text, Line2D([], [], linestyle="")))
+        if self._theories and not roles.line:
+            entries.append(("Simulation", Line2D([], [], color="0.25", marker="o")))
         for name, dashes in {theory.name: theory.dashes for theory in self._theories}.items():
             label = self._labels.own(name) or self.results[name].attrs["long_name"]
             entries.append((label, Line2D([], [], color="0.25", linestyle=dashes)))
         if self._hollow:
             entries.append((_HOLLOW, Line2D([], [], color="0.25", marker="o", mfc="white", ls="")))
         return entries
-
-
-def _wrapped(title: str, inches: float) -> str:
-    """Break a title that is too long for its axis before its unit, or else between words."""
-    letters = int(inches * 72 / (0.56 * mpl.rcParams["font.size"]))
-    if len(title) <= letters or "$" in title:
-        return title
-    words, bracket, unit = title.partition(" (")
-    return "\n".join(
-        textwrap.wrap(words + bracket + unit.replace(" ", "\xa0"), letters, break_long_words=False)
-    )
 
 
 def _grid(panels: int, size: Any) -> tuple[int, int, tuple[float, float] | None, float]:
@@ -179,18 +171,19 @@ def _on_new_figure(drawing: _Drawing, options: settings.Plot) -> Figure:
             axes.tick_params(labelbottom=True)
     for axes in grid[count:]:
         axes.remove()
-    title = _wrapped(drawing.y_title, plot.get_figheight() - 0.45)
+    title = fitted(drawing.y_title, plot.get_figheight() - 0.45)
     plot.supylabel(title, ma="center") if rows > 1 else grid[0].set_ylabel(title)
     if entries := drawing.entries():
-        if count == 1:
+        place = "outside" if count > 1 and options.legend == "auto" else options.legend
+        if place == "auto":
             plot.get_layout_engine().execute(plot)  # type: ignore[union-attr]
-        if count > 1 or not legend.inside(grid[0], entries):
+        if not legend.inside(grid[0], entries, place):
             added = legend.outside(plot, entries)
             plot.set_figheight(plot.get_figheight() + (0 if fixed else added + 0.05))
     return plot
 
 
-def _on_given_axes(drawing: _Drawing, axes: Axes) -> Figure:
+def _on_given_axes(drawing: _Drawing, axes: Axes, place: str) -> Figure:
     if len(drawing.panels) > 1:
         raise InputError(
             f"ax holds one panel, and {drawing.roles.panels[0]} needs several; "
@@ -204,14 +197,14 @@ def _on_given_axes(drawing: _Drawing, axes: Axes) -> Figure:
     }
     drawing.draw(axes, 0)
     axes.set(
-        xlabel=drawing.x_title, ylabel=_wrapped(drawing.y_title, axes.bbox.height / axes.figure.dpi)
+        xlabel=drawing.x_title, ylabel=fitted(drawing.y_title, axes.bbox.height / axes.figure.dpi)
     )
     entries = list((entries | dict(drawing.entries())).items())
     whole = axes.figure.figure
     if engine := whole.get_layout_engine():
         engine.execute(whole)  # the legend's place depends on the final size of the axes
     with mpl.rc_context({} if style.is_users("legend.fontsize") else {"legend.fontsize": "small"}):
-        if entries and not legend.inside(axes, entries):
+        if entries and place != "off" and not legend.inside(axes, entries, place):
             legend.outside(axes, entries)
     return whole
 
@@ -233,7 +226,7 @@ def figure(
     options = settings.checked(own, changes or {}, map(str, results.coords))
     drawing = _Drawing(results, name, options)
     if axes is not None:
-        return _on_given_axes(drawing, axes)
+        return _on_given_axes(drawing, axes, options.legend)
     with style.journal(), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph ")  # saving or showing it warns again
         return _on_new_figure(drawing, options)

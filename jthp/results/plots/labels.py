@@ -1,12 +1,16 @@
 """The words and symbols that stand in a figure for a scenario's keys and values."""
 
 import re
+import textwrap
 import tomllib
 from collections.abc import Hashable, Mapping
 from typing import Any
 
+import matplotlib as mpl
 import numpy as np
+from matplotlib.font_manager import FontProperties
 from matplotlib.mathtext import MathTextParser
+from matplotlib.textpath import TextToPath
 
 from jthp.errors import printable
 from jthp.results.layout import shown
@@ -46,6 +50,21 @@ _WORDS = {
     "run": ("Run", "{}"),
 }
 """For a key or its last part, the title of an axis and the phrase for one of its values."""
+_SHORTER = (
+    ("bit per channel use", "bit/channel use"),
+    (" for Gaussian signals", ""),
+    ("Each user's ", ""),
+    ("a bit error rate after decoding of", "coded BER"),
+    ("a bit error rate of", "BER"),
+    ("a symbol error rate of", "SER"),
+    ("a block error rate of", "BLER"),
+    ("bit/channel use", "bpcu"),
+    (", window mean", ""),
+    (" for an ", " for "),
+    (" for a ", " for "),
+    (" rate of ", " rate "),
+)
+"""The changes by which a metric's title is shortened, in turn, until it fits along its axis."""
 _UNITS = {"db": "dB", "hz": "Hz", "ns": "ns", "deg": "°", "seconds": "s"}
 _MATHS = re.compile(r"(\$(?=\S)[^$]+(?<=\S)\$(?!\d))")
 
@@ -66,6 +85,28 @@ def with_maths(text: str) -> str:
             pass
         parts[index] = part.replace("$", r"\$")
     return "".join(parts)
+
+
+def _inches(text: str) -> float:
+    font = FontProperties(size=mpl.rcParams["axes.labelsize"])
+    return float(TextToPath().get_text_width_height_descent(text, font, False)[0] / 72)
+
+
+def fitted(title: str, inches: float) -> str:
+    """A title for an axis of this length: shortened, or as a last resort broken into lines."""
+    if "$" in title:
+        return title
+    for long, short in _SHORTER:
+        if _inches(title) > inches and long in title:
+            title = title.replace(long, short)
+            title = title[0].upper() + title[1:]
+    if _inches(title) <= inches:
+        return title
+    words, bracket, unit = title.partition(" (")
+    letters = int(len(title) * inches / _inches(title))
+    return textwrap.fill(
+        words + bracket + unit.replace(" ", "\xa0"), letters, break_long_words=False
+    )
 
 
 def _words(key: str) -> tuple[str, str]:

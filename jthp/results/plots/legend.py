@@ -44,8 +44,10 @@ def covers_data(axes: Axes, box: Bbox) -> bool:
     )
 
 
-def inside(axes: Axes, entries: Entries) -> bool:
-    """Put the legend in the first free place, and say whether there was one."""
+def inside(axes: Axes, entries: Entries, asked: str = "auto") -> bool:
+    """Put the legend where it was asked for, or in the first free place. Say if it is inside."""
+    if asked != "auto":
+        return asked != "outside" and bool(_made(axes, entries, loc=asked))
     legend = _made(axes, entries, loc=_PLACES[0])
     for place in _PLACES:
         legend.set_loc(place)

@@ -77,14 +77,14 @@ def arranged(results: xr.Dataset, name: str, settings: Plot) -> tuple[xr.Dataset
     for axis, wanted in settings.at.items():
         results = _at(results, axis, wanted) if axis in results[name].dims else results
     x = x_axis(results, name, settings.x)
-    asked = [settings.colour, settings.line, settings.panel]
+    asked = [settings.colour, settings.line, *settings.panels]
     for dim in results[name].dims:
         if dim in TIME_AXES and x in CDF_AXES and dim not in (*asked, *settings.at):
             results = results.isel({dim: -1})
         elif dim != x and results.sizes[dim] == 1:
             results = results.isel({dim: 0})
     others = [dim for dim in results[name].dims if dim != x and results.sizes[dim] > 1]
-    colour, line, panel = (dim if dim in others else None for dim in asked)
+    colour, line, *chosen_panels = (dim if dim in others else None for dim in asked)
     free = [dim for dim in reversed(others) if dim not in asked]
     free.sort(key=lambda dim: (dim != "scheme", dim != "run"))
 
@@ -103,7 +103,7 @@ def arranged(results: xr.Dataset, name: str, settings: Plot) -> tuple[xr.Dataset
             line = free.pop(free.index(dim))  # type: ignore[assignment]
     if line:
         thin(line, _LINES, 3)
-    panels = (*[panel] * bool(panel), *free[::-1])
+    panels = (*filter(None, chosen_panels), *free[::-1])
     for dim in panels:
         thin(dim, _PANELS, 3)
     while math.prod(results.sizes[dim] for dim in panels) > _PANELS:

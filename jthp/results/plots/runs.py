@@ -1,4 +1,4 @@
-"""Several runs as one dataset, to be drawn in one figure."""
+"""Several runs as one dataset, for one figure or table."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -20,6 +20,7 @@ from jthp.results.plots.labels import phrase
 from jthp.scenario import keys
 
 _NOT_TELLING = ("description", "schemes", "stop", "sweep", "plot", "tune", *SNR_AXES)
+_BLANKS: dict[str, Any] = {"_status": ABSENT[0], "_trials": 0, UNFAIR: ""}
 
 
 def _names(runs: Sequence[xr.Dataset], given: Sequence[str | None]) -> list[str]:
@@ -35,6 +36,14 @@ def _names(runs: Sequence[xr.Dataset], given: Sequence[str | None]) -> list[str]
     return names
 
 
+def check_levels(runs: Sequence[xr.Dataset]) -> None:
+    """Refuse runs that measure their SNR in different ways."""
+    if all(any(axis in run.dims for run in runs) for axis in SNR_AXES):
+        raise InputError("one run is over snr_db and another over ebn0_db; they share no axis")
+    if len(set(map(ebn0_bits, runs)) - {None}) > 1:
+        raise InputError("the runs differ in ebn0_bits, so they share no axis; run one again")
+
+
 def joined(runs: Sequence[xr.Dataset], given: Sequence[str | None], name: str | None) -> xr.Dataset:
     """One metric of all the runs. Where they share a scheme's label, `run` is a further axis."""
     name = main_metric(runs[0], name)
@@ -44,10 +53,6 @@ def joined(runs: Sequence[xr.Dataset], given: Sequence[str | None], name: str | 
         for p in parts
     ]
     parts = [part.reset_coords(drop=True) for part in parts]
-    if all(any(axis in part.dims for part in parts) for axis in SNR_AXES):
-        raise InputError("one run is over snr_db and another over ebn0_db; they share no axis")
-    if len(set(map(ebn0_bits, runs)) - {None}) > 1:
-        raise InputError("the runs differ in ebn0_bits, so they share no axis; run one again")
     coords: dict[Any, list[Any]] = {}
     for dim, values in ((dim, part[dim].values.tolist()) for part in parts for dim in part.dims):
         coords[dim] = list(dict.fromkeys([*coords.get(dim, ()), *values]))
@@ -55,12 +60,11 @@ def joined(runs: Sequence[xr.Dataset], given: Sequence[str | None], name: str | 
     along = "run" if shared else "scheme"
     variables = {}
     for variable, like in {k: v for part in parts[::-1] for k, v in part.data_vars.items()}.items():
-        blank = ABSENT[0] if str(variable).endswith("_status") else np.nan
-        blank = "" if str(variable).endswith(UNFAIR) else blank
+        blank = _BLANKS.get("_" + str(variable).rpartition("_")[2], np.nan)
         pieces = []
         for part in parts:
             piece = part[variable] if variable in part else xr.DataArray(blank)
-            piece = piece.astype(object if isinstance(blank, str) else float)
+            piece = piece.astype(object if isinstance(blank, str) else type(blank))
             own = coords | ({} if shared else {"scheme": part["scheme"].values.tolist()})
             piece = piece.reindex({dim: own[dim] for dim in piece.dims}, fill_value=blank)
             pieces.append(piece.expand_dims({d: v for d, v in own.items() if d not in piece.dims}))
@@ -68,5 +72,7 @@ def joined(runs: Sequence[xr.Dataset], given: Sequence[str | None], name: str | 
             like.attrs
         )
     results = xr.Dataset(variables, attrs=next(filter(ebn0_bits, runs), runs[0]).attrs)
-    results[name].attrs["plotted"] = 1
+    results[name].attrs |= {"plotted": 1, "tabled": 1}
+    notes = (line for run in runs for line in run.attrs.get("notes", "").splitlines())
+    results.attrs["notes"] = "\n".join(dict.fromkeys(notes))
     return results.assign_coords(run=np.array(_names(runs, given), object)) if shared else results

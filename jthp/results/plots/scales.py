@@ -61,7 +61,8 @@ def scale_y(axes: Axes, logarithmic: bool, limits: tuple[float, float]) -> None:
         axes.yaxis.set_major_locator(
             LogLocator(subs=steps, numticks=8) if steps else MaxNLocator(5)
         )
-        axes.yaxis.set_major_formatter(_power_of_ten)
+        is_plain = decades <= 2 and min(limits) >= 1e-3 and max(limits) <= 1e4
+        axes.yaxis.set_major_formatter("{x:g}" if is_plain else _power_of_ten)
         axes.yaxis.set_minor_formatter(NullFormatter())
     axes.set_ylim(limits)
 
