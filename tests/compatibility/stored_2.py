@@ -4,15 +4,21 @@ Those folders were written by version 0.2, and must never be written again.
 """
 
 import sys
+from contextlib import suppress
 from pathlib import Path
+from unittest import mock
 
 import jax.numpy as jnp
 
 import jthp
 from jthp_kernels import constellations
 from jthp_kernels.precoders import Precoder, Transmission, linear, thp
+from tests.compatibility.stored import RUNS as FIRST_RUNS
+from tests.compatibility.stored import TUNING as FIRST_TUNING
 
 QAM = constellations.get("16qam")
+STORED = Path(__file__).parent / "release_2"
+CODED = STORED / "coded"
 
 
 class Rotating(Precoder):
@@ -59,11 +65,40 @@ RUNS = {
     ),
     "own-forms": (_LINK | {"channel": {"antennas": 4, "users": 2}}, {"schemes": OWN}),
 }
+_RZF = {"channel": {"antennas": 4, "users": 2}, "schemes": {"rzf": {"type": "rzf"}}}
+OTHER_RUNS = {
+    "coded": _LINK
+    | _RZF
+    | {"snr_db": [0, 4, 8, 12], "symbols": 40, "code": {"rate": 0.5}, "achievable_rate": True},
+    **{
+        kind: FIRST_RUNS[kind][0]
+        for kind in ("churn", "uplink-tracking", "downlink-tracking", "ofdm", "cell")
+    },
+}
+"""Runs beyond those whose sums were corrected. All but one are the first release's scenarios."""
+TUNING = FIRST_TUNING | {"tune": FIRST_TUNING["tune"] | {"iterations": 12}}
+
+
+def _begin_tuning(out):
+    """Interrupt it after 7 of its iterations."""
+    from jthp.tuner.descent import Descent
+
+    def advance(self, position, iteration, draws, whole=Descent.advance):
+        if iteration == 7:
+            raise KeyboardInterrupt
+        return whole(self, position, iteration, draws)
+
+    with mock.patch.object(Descent, "advance", advance), suppress(KeyboardInterrupt):
+        jthp.tune(TUNING, out=out)
+
 
 if __name__ == "__main__":
     folder = Path(sys.argv[1])
     for name, (scenario, arguments) in RUNS.items():
         jthp.run(scenario, out=folder / name, **arguments)
+    for name, scenario in OTHER_RUNS.items():
+        jthp.run(scenario, out=folder / name)
+    _begin_tuning(folder / "tuning-begun")
     for pattern in ("*.png", "*.pdf", "*.csv", ".lock"):
         for path in folder.rglob(pattern):
             path.unlink()

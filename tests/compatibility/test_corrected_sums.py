@@ -1,7 +1,6 @@
 """Folders of version 0.2 open whole, and their wrong sums never mix with the right ones."""
 
 import shutil
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -9,10 +8,9 @@ import xarray as xr
 
 import jthp
 from jthp.results.table import tables
-from tests.compatibility.stored_2 import RUNS
+from tests.compatibility.stored_2 import RUNS, STORED
 
 pytestmark = pytest.mark.slow
-STORED = Path(__file__).parent / "release_2"
 OUTDATED = "from an earlier release"
 
 
