@@ -17,7 +17,7 @@ from jthp.results.plots import style
 from jthp.scenario import shipped
 from tests.pages import follow
 
-FIGURES = Path(__file__).parent / "figures"
+FIGURES = Path(__file__).resolve().parent / "figures"
 METRICS = {
     "cell-free": ["spectral_efficiency_cdf", "map"],
     "zu-fig4": ["sum_rate"],
@@ -42,12 +42,6 @@ FAMILIES = {
 """The schemes of the two `rivals` scenarios, which are too many for one panel."""
 
 
-def by_page(page):
-    """The names that a page's own code leaves, for a figure that the page shows."""
-    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
-        return follow(FIGURES.parent / page)
-
-
 def rivals(out):
     with style.journal():
         figure = style.Plot(figsize=(7.16, 6), layout="constrained")
@@ -64,11 +58,11 @@ def rivals(out):
 
 
 def figures(name):
-    """Each figure of a scenario or a page, by the name of its file."""
-    if name == "one-trial":
-        return {name: jthp.plot(by_page("numpy-to-jax.md")["trial"])}
+    """Each figure of a scenario or of the tutorial, by the name of its file."""
     if name == "tutorial":
-        return {name: by_page("tutorial.md")["figure"]}
+        with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+            names = follow(FIGURES.parent / "tutorial.md")
+        return {name: names["figure"], "one-trial": jthp.plot(names["trial"])}
     out = Path("results/figures") / name
     subprocess.run([sys.executable, "-m", "jthp", "run", name, "--out", out], check=True)
     if name.startswith("rivals"):
@@ -80,7 +74,7 @@ def figures(name):
 
 def main(names):
     scenarios = [name for name in shipped() if not name.startswith("tune-")]
-    for name in names or ["one-trial", "tutorial", *scenarios]:
+    for name in names or ["tutorial", *scenarios]:
         started = time.monotonic()
         for stem, figure in figures(name).items():
             figure.savefig(FIGURES / f"{stem}.png", dpi=150)

@@ -43,8 +43,9 @@ class ObservedDownlink(Downlink):
             "equalized": equalized,
             "decided": block.constellation.modulate(decided),
         }
-        if signal.v is not None:  # the pilot puts the columns of selected users in their places
-            signals["w"] = signal.ensemble.linear_part.join()
+        if signal.designed or signal.v is not None:
+            # The pilot puts the columns of selected users in their places.
+            signals["w"] = (signal.designed or signal.ensemble).linear_part.join()
         return signals
 
     def score(self, precoded: Precoded, block: Block, arrival: path.Arrival | None = None) -> Score:

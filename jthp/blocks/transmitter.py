@@ -148,7 +148,9 @@ class Transmitter(SharedSettings):
         """The signal `sent` with its predicted gains, its measurements and calibration errors."""
         gain = csi.each(partial(self._predicted_gain, gains=output.gains), given)
         radiated = jax.tree.map(lambda v: jnp.broadcast_to(v, gain.shape[:-1]), output.radiated)
-        sent = replace(sent, receiver=replace(sent.receiver, gain=gain), radiated=radiated)
+        receiver = replace(sent.receiver, gain=gain)
+        designed = None if given.v is None else given.ensemble
+        sent = replace(sent, receiver=receiver, radiated=radiated, designed=designed)
         if errors is None:
             return sent
         w, waveform, distortion = (

@@ -38,6 +38,7 @@ def test_one_trial_follows_the_stages_in_their_order(rng):
     h, s = trial["h"].values, trial["symbols"].values
     w = np.linalg.pinv(h)
     w /= np.sqrt(6 * (abs(w) ** 2).sum(1).max())
+    np.testing.assert_allclose(trial["w"], w, atol=2e-5)
     step = 0.99569 / np.sqrt(12)
     levels = np.clip(np.floor((w @ s).view(np.float32) / step), -2, 1) + 0.5
     x = amplified((levels * step / np.sqrt(0.88115)).astype("f").view("F"), 1 / 6, 1)

@@ -143,6 +143,8 @@ class Signal:
     distortion: Planar | None = None
     """What the hardware adds to `w v`, where the ensemble has only the linear part."""
     radiated: Radiated | None = None
+    designed: Ensemble | None = None
+    """The filters' ensemble as it was before converters, amplifiers and calibration errors."""
 
     @classmethod
     def of_filters(cls, design: Design, symbols: Array, v: Array | None = None) -> "Signal":
