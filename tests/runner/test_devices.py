@@ -21,7 +21,7 @@ def test_check_finds_that_every_kind_agrees():
     finished = on_three_devices("import sys, jthp.cli; sys.exit(jthp.cli.exit_code(['check']))")
     assert finished.returncode == 0, finished.stderr
     assert finished.stdout.startswith("Checking 3 × cpu")
-    assert finished.stdout.count("trials/s   agrees") == 6
+    assert finished.stdout.count("trials/s   agrees") == 7
 
 
 @pytest.mark.slow
