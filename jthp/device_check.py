@@ -12,6 +12,7 @@ import xarray as xr
 from jthp.blocks.context import Context
 from jthp.errors import InputError, suggest
 from jthp.results.layout import metric_names
+from jthp.runner import compiler
 from jthp.runner.executables import Devices
 from jthp.scenario import load
 from jthp.study import Study
@@ -64,11 +65,13 @@ class Verdict(NamedTuple):
         return self.difference <= TOLERANCE
 
 
-def _run(kind: str, devices: Devices, **stop: float) -> xr.Dataset:
+def _run(kind: str, devices: Devices, is_checked: bool, **stop: float) -> xr.Dataset:
+    """The checked devices run a long run's code, so that the timed run compiles nothing."""
     levels = {} if kind == "network" else {"snr_db": 10, "noise": "integrated"}
     table = {"kind": kind, **levels, **SCENARIOS[kind], "stop": stop}
-    batch = None if devices[0].platform == "cpu" else _WIDE_BATCH  # one program for both runs
-    return Study(Context(load(table))).run(None, None, batch, devices).results
+    batch = None if devices[0].platform == "cpu" else _WIDE_BATCH
+    with compiler.setting(compiler.as_long_run, is_checked):
+        return Study(Context(load(table))).run(None, None, batch, devices).results
 
 
 def _largest_difference(ours: xr.Dataset, reference: xr.Dataset) -> tuple[float, str]:
@@ -88,13 +91,14 @@ def verdicts(kinds: Sequence[str] = ()) -> Iterator[Verdict]:
         if kind not in SCENARIOS:
             raise InputError(f'no kind "{kind}" to check; {suggest(kind, SCENARIOS)}')
     try:
-        both = tuple(jax.local_devices()), (jax.devices("cpu")[0],)
+        checked, reference = tuple(jax.local_devices()), (jax.devices("cpu")[0],)
     except RuntimeError:
         raise InputError("JAX offers no CPU to compare with; add cpu to JAX_PLATFORMS") from None
     for kind in kinds or SCENARIOS:
         with ThreadPoolExecutor() as pool:  # so that the two compile side by side
-            pair = [pool.submit(_run, kind, devices, trials=_TRIALS) for devices in both]
-        difference = _largest_difference(*(each.result() for each in pair))
+            ours = pool.submit(_run, kind, checked, True, trials=_TRIALS)
+            theirs = pool.submit(_run, kind, reference, False, trials=_TRIALS)
+        difference = _largest_difference(ours.result(), theirs.result())
         started = time.perf_counter()
-        trials = int(_run(kind, both[0], seconds=_TIMED_SECONDS)["outage_trials"].max())
+        trials = int(_run(kind, checked, True, seconds=_TIMED_SECONDS)["outage_trials"].max())
         yield Verdict(kind, *difference, trials / (time.perf_counter() - started))

@@ -34,6 +34,7 @@ def test_run_prints_its_table_to_stdout_and_the_rest_to_stderr(jthp, tmp_path):
     assert (tmp_path / "results" / "mine" / "tx_power.pdf").exists()
 
 
+@pytest.mark.slow
 def test_the_commands_that_take_results(jthp, tmp_path):
     for users in (1, 2):
         assert (

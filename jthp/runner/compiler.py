@@ -47,6 +47,10 @@ def setting(variable: ContextVar[T], value: T) -> Iterator[None]:
         variable.reset(token)
 
 
+as_long_run = ContextVar("as_long_run", default=False)
+"""While this is set, even a brief run gets the code of a long one."""
+
+
 class Effort(enum.IntEnum):
     """How hard the compiler works for a CPU. A short run gains by less."""
 
@@ -59,7 +63,9 @@ class Effort(enum.IntEnum):
     @classmethod
     def worth(cls, seconds: float) -> "Effort":
         """The effort for trials that take so long by `Cost.seconds`. A rerun then loses little."""
-        return cls.LEAST if seconds < 0.025 else cls.LOW if seconds < 0.36 else cls.FULL
+        if as_long_run.get() or seconds >= 0.36:
+            return cls.FULL
+        return cls.LEAST if seconds < 0.025 else cls.LOW
 
 
 def options(

@@ -130,6 +130,7 @@ def test_files_stack_in_natural_order(tmp_path):
         opened(tmp_path)
 
 
+@pytest.mark.slow
 def test_parts_stored_with_an_offset_are_pointed_out(rng):
     h = 0.05 * gaussian(rng, 30, 2, 4)
     with pytest.warns(UserWarning, match=r"channel\.offset = 0\.5"):

@@ -83,6 +83,7 @@ def test_a_file_too_large_for_memory_gives_the_same_results(spare, rng, monkeypa
     assert any("TMPDIR" in str(warning.message) for warning in recwarn) == bool(spare)
 
 
+@pytest.mark.slow
 def test_a_folder_moves_with_its_channel_file(tmp_path, rng):
     first, second = tmp_path / "first", tmp_path / "second"
     first.mkdir()

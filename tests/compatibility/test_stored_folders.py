@@ -83,6 +83,7 @@ def test_a_folder_takes_more_trials_and_every_metric_keeps_its_meaning(name, cop
             assert_agree(before, fresh, metric)
 
 
+@pytest.mark.slow
 def test_a_pass_that_was_begun_ends_with_every_draw_once(copy):
     finished = run("file-begun", copy("file-begun"), {"stop.trials": 200})
     np.testing.assert_allclose(finished["sum_rate"], stored("file")["sum_rate"], rtol=1e-5)

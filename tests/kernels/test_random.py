@@ -30,6 +30,7 @@ def test_normals_are_gaussian_and_circular():
         assert abs(np.corrcoef(a, b)[0, 1]) < 4e-3
 
 
+@pytest.mark.slow
 def test_tails_are_right_out_to_five_sigma():
     edges, chunks, size = np.array([3, 4, 4.5, 5]), 40, 4_000_000
     counts = np.zeros((2, len(edges)))

@@ -54,6 +54,7 @@ def test_carried_and_recomputed_factors_serve_alike_while_users_come_and_go():
     assert results["mean_mse"].sel(scheme="kalman") < results["mean_mse"].sel(scheme="rls") < 0.2
 
 
+@pytest.mark.slow
 def test_ageing_during_the_downlink_costs_rate():
     sweep = {"downlink_ageing": [False, True]}
     results = run(

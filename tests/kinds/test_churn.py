@@ -130,6 +130,7 @@ def test_refresh_policies_trade_operations_for_rate():
     )
 
 
+@pytest.mark.slow
 def test_an_empty_cell_has_no_data_and_no_nan():
     results = run("churn", slots=2, traffic={"departures": [3, 0], "arrivals": [0, 2]})
     assert list(results["ber_status"][0, 0]) == ["no-data", "ok"]

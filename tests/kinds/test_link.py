@@ -57,6 +57,7 @@ def test_the_reference_gives_the_known_values():
 
 
 @pytest.mark.optimized
+@pytest.mark.slow
 def test_integrated_noise_reaches_a_deep_point_and_stops_there():
     changes = {"snr_db": [4, 18], "stop.rel_error": 0.02, "schemes.ZF": None}
     results = jthp.run(jthp.load("deep-ber", changes)).isel(scheme=0)

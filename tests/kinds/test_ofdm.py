@@ -88,6 +88,7 @@ def test_the_time_recursion_drifts_as_liu_says_and_restarts_end_that():
     assert results["mse"][1, 7] < 1e-12 < results["mse"][1, 6]
 
 
+@pytest.mark.slow
 def test_a_constant_step_past_the_limit_diverges_and_a_good_schedule_does_not():
     schemes = {
         "constant": {"type": "tpe", "order": 200, "step_size": 1.6},

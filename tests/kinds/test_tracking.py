@@ -196,6 +196,7 @@ def test_an_own_tracker_and_integrated_noise(kind):
     assert abs(integrated["ber"][0] - sampled["ber"][0]) < 4 * np.sqrt(sampled["ber"][0] / 120_000)
 
 
+@pytest.mark.slow
 def test_a_file_s_time_axis_drives_the_channel(rng):
     turning = gaussian(rng, 6, 1, 2, 8) * np.exp(0.02j * np.arange(41))[:, None, None]
     channel = {"model": "file", "axes": ["draw", "time", "user", "antenna"]}

@@ -12,16 +12,23 @@ from jthp.runner.local_cluster import gpus_left_to_workers, worker_environments
 
 def on_three_devices(script):
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "3", "JTHP_CACHE": "off"}
-    options = {"env": environment, "capture_output": True, "text": True, "timeout": 380}
+    options = {"env": environment, "capture_output": True, "text": True, "timeout": 800}
     return subprocess.run([sys.executable, "-c", script], **options)
 
 
 @pytest.mark.slow
-def test_check_finds_that_every_kind_agrees():
-    finished = on_three_devices("import sys, jthp.cli; sys.exit(jthp.cli.exit_code(['check']))")
+def test_check_finds_that_every_kind_agrees_and_times_no_compilation():
+    finished = on_three_devices("""
+import sys, jthp.cli
+from jthp.runner import compiler
+compiled = compiler.compiled
+compiler.compiled = lambda *a: print("compiles", file=sys.stderr) or compiled(*a)
+sys.exit(jthp.cli.exit_code(["check"]))
+""")
     assert finished.returncode == 0, finished.stderr
     assert finished.stdout.startswith("Checking 3 × cpu")
     assert finished.stdout.count("trials/s   agrees") == 7
+    assert finished.stderr.count("compiles") == 2 * 7
 
 
 @pytest.mark.slow

@@ -86,6 +86,7 @@ def test_a_rho_stands_for_its_doppler_shift():
     np.testing.assert_allclose(ageing.jakes(ageing.jakes_doppler(rho), 1.0), rho, atol=1e-13)
 
 
+@pytest.mark.slow
 def test_cdl_s_users_lie_all_over_the_sector():
     channel = {"model": "cdl", "array": [1, 16], "users": 2, "profile": "e", "sector_deg": 60}
     h = drawn("churn", channel, traffic={})

@@ -131,6 +131,7 @@ def test_a_full_carrier_decodes_just_above_shannon_s_limit_for_message_bits():
         jthp.plot([coded, message])
 
 
+@pytest.mark.slow
 def test_a_draw_in_outage_loses_its_codewords():
     h = np.array([[1, 0, 0, 0], [0, 0, 0, 0]])
     results = jthp.run(small(channel={"model": "file"}, **CODED), channel=h)

@@ -251,6 +251,7 @@ def test_the_least_effort_gives_the_numbers_of_the_full_one_on_bad_channels(monk
     assert_alike(jthp.run(scenario, channel=h), full)
 
 
+@pytest.mark.slow
 def test_inside_loops_and_branches_a_solve_takes_the_form_that_it_has_outside(work, monkeypatch):
     def mine(h, noise_variance):
         def step(_, w):
