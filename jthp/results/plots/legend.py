@@ -76,7 +76,7 @@ def outside(owner: Axes | Figure, entries: Entries) -> float:
         even = math.ceil(len(entries) / math.ceil(len(entries) / columns))
         if even == columns:
             legend = _made(owner, entries, ncols=columns, frameon=False, borderpad=0, **where)
-            if legend.get_window_extent().width < 0.99 * owner.bbox.width or columns == 1:
+            if legend.get_window_extent().width < 0.95 * owner.bbox.width or columns == 1:
                 break
             legend.remove()
     return float(legend.get_window_extent().height / pixels)
