@@ -18,7 +18,7 @@ from jthp.runner.plan import Metric, Plan, Sample, Samples, Trial
 from jthp.scenario.network import Network
 from jthp_kernels import random
 from jthp_kernels.networks.efficiency import maximum_ratio_sinr
-from jthp_kernels.networks.estimation import FEW_ANTENNAS, Statistics
+from jthp_kernels.networks.estimation import Statistics
 from jthp_kernels.networks.placement import Layout
 from jthp_kernels.pytree import pytree, static
 from jthp_kernels.scans import long_scan
@@ -63,7 +63,7 @@ class NetworkTrial(Trial):
         """The means over the fadings, of the schemes that have an entry in `scales`."""
         fadings = self.bound.fadings
         runs = -(-fadings // _DRAWN_TOGETHER)
-        together = -(-fadings // runs) if known.roots.shape[-1] > FEW_ANTENNAS else 1
+        together = 1 if known.roots.are_small else -(-fadings // runs)
 
         def drawn(number: Array) -> tuple[Array, Any]:
             fading_key, design_key = random.streams(random.fold_in(key, number), 2)
@@ -89,6 +89,7 @@ class NetworkTrial(Trial):
         return means
 
     def _samples(self, known: Statistics, means: Means, given: Allocation) -> dict[str, Sample]:
+        assert means.moments is not None
         efficiency, rounding = self.bound(means.moments, known.placement.neighbours)
         rounding = lax.stop_gradient(rounding) + known.rounding_bits
         users = len(efficiency)
@@ -110,7 +111,9 @@ class NetworkTrial(Trial):
         known = self.channel.statistics(place_key)
         noise = 1 / jnp.asarray(self.channel.pilot_mw)
         schemes = self.schemes
-        measures = {label: scheme.measure(known, noise) for label, scheme in schemes.items()}
+        measures = {
+            label: each.measure(known, noise, self.bound) for label, each in schemes.items()
+        }
         means_with = partial(self._means, fading_key, known, measures)
 
         # The powers depend on the directions' mean lengths, so a scheme goes through the same
@@ -120,9 +123,7 @@ class NetworkTrial(Trial):
             label: scheme.allocate(power_key, known, self.site_mw, first.get(label))
             for label, scheme in schemes.items()
         }
-        later = [
-            k for k in first if schemes[k].scales_users(known) and self.bound.name == "hardening"
-        ]
+        later = [label for label, each in first.items() if each.moments is not None]
         means = means_with({k: each.scales for k, each in allocations.items() if k not in later})
         means |= {label: first[label].scaled(allocations[label].scales.max(0)) for label in later}
 

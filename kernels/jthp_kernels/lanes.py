@@ -95,20 +95,33 @@ def _eliminated_rows(rows: Planar) -> Planar:
     return lax.scan(step, rows, jnp.arange(count - 1))[0]
 
 
-def solve_positive(matrices: Planar, vectors: Planar) -> Planar:
-    """Solve positive definite systems `[n, n, lanes]` for `vectors[n, lanes]`, by blocks."""
+def solve_positive(matrices: Array, vectors: Planar) -> Planar:
+    """Solve positive definite systems `[n, n, lanes]` for `vectors[n, lanes]`, by blocks.
+
+    Each Hermitian matrix is given as the sum of its real and its imaginary part, which halves the
+    work. The symmetric half of that sum is the real part.
+    """
     size = vectors.shape[0]
     index = jnp.arange(size)[:, None]
     block = -(-size // _BLOCKS)
-    rest = concatenate([matrices, vectors[:, None]], axis=1)
     upper = []
     for first in range(0, size, block):
-        rows = _eliminated_rows(rest[:block])
+        top = matrices[:block]
+        turned = matrices[:, :block].swapaxes(0, 1)
+        rows = Planar(top + turned, top - turned) * 0.5
+        rows = _eliminated_rows(concatenate([rows, vectors[:block, None]], axis=1))
         count = rows.shape[0]
         upper.append(rows.map(partial(jnp.pad, pad_width=((0, 0), (first, 0), (0, 0)))))
-        pivots = jnp.diagonal(rows.real).T
-        shares = lax.optimization_barrier(rows[:, count:-1].conj() / pivots[:, None])
-        rest = rest[count:, count:] - contract(shares[:, :, None], rows[:, None, count:])
+        shares = rows[:, count:-1].conj() / jnp.diagonal(rows.real).T[:, None]
+        plus, minus = lax.optimization_barrier(
+            (shares.real + shares.imag, shares.real - shares.imag)
+        )
+        right = rows[:, None, count:-1]
+        matrices = matrices[count:, count:]
+        for k in range(count):
+            matrices -= plus[k, :, None] * right.real[k] + minus[k, :, None] * right.imag[k]
+        matrices = lax.optimization_barrier(matrices)
+        vectors = vectors[count:] - contract(shares, rows[:, -1:])
     rows = concatenate(upper)
 
     def substitute(x: Planar, j: Array) -> tuple[Planar, None]:

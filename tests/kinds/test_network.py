@@ -33,6 +33,7 @@ def network(channel, names=(), **settings):
         (FREE, ["lp-mmse", "p-mmse"], "hardening"),
         pytest.param(FREE, ["mr", "rzf", "m-mmse", "p-rzf"], "estimation", marks=slow),
         pytest.param(FREE | {"sites": 2}, CENTRAL, "hardening", marks=slow),
+        pytest.param(FREE | {"sites": 2, "antennas_per_site": 9}, CENTRAL, "larger", marks=slow),
         pytest.param(FREE | {"sites": 3, "antennas_per_site": 6}, LOCAL, "larger", marks=slow),
         pytest.param(CELLS, LOCAL, "larger", marks=slow),
     ],
@@ -48,7 +49,7 @@ def test_a_placement_against_the_books_formulas_on_the_same_draws(channel, names
         keys = jax.vmap(lambda n: random.streams(random.fold_in(fading_key, n), 2)[0])(
             jnp.arange(13)
         )
-        draws = [each.H.join().transpose(0, 3, 1, 2) for each in jax.vmap(known.draw)(keys)]
+        draws = [each.conj().join().transpose(0, 3, 1, 2) for each in jax.vmap(known.draw)(keys)]
         return trial(key, None), known.placement, known.covariances.join().swapaxes(0, 1), *draws
 
     with precision("complex128"):

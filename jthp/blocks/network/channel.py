@@ -18,8 +18,8 @@ from jthp_kernels.pytree import pytree, static
 
 
 def side_by_side(by_site: Planar) -> Planar:
-    """Rows `[sites, users, n]` as one matrix `[users, sites × n]`, site after site."""
-    return by_site.map(lambda part: part.swapaxes(0, 1).reshape(part.shape[1], -1))
+    """The sites' parts `[sites, n, users]` as one matrix `[users, sites × n]`, site after site."""
+    return by_site.reshape(-1, by_site.shape[-1]).T
 
 
 def _layout(given: settings.Network) -> placement.Layout:

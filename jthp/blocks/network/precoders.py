@@ -1,12 +1,12 @@
 """A network's precoders. They give directions, whose lengths the power rule then sets.
 
-Directions are rows `[sites, members, antennas]`, for the users that each site may serve.
+Directions are `[sites, antennas, members]`, for the users that each site may serve. Like channels,
+they are the conjugates of the beams.
 """
 
 from collections.abc import Callable
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -17,7 +17,7 @@ from jthp_kernels.planar import Planar
 from jthp_kernels.pytree import pytree, static
 
 Design = Callable[[Array, Planar], Planar]
-"""Gives the directions, from a draw's key and its estimates `[sites, users, antennas]`."""
+"""Gives the directions, from a draw's key and its estimates `[sites, antennas, users]`."""
 
 
 @pytree
@@ -27,14 +27,15 @@ class Directions(Adjustable):
         raise NotImplementedError
 
 
-def _of_members(known: Statistics, h: Planar) -> Planar:
-    return h.map(lambda part: known.placement.by_member(part.swapaxes(0, 1)))
+def of_members(known: Statistics, h: Planar) -> Planar:
+    """Each site's part of `h[sites, antennas, users]` for the users that it may serve."""
+    return h.map(lambda part: known.placement.by_member(jnp.moveaxis(part, 2, 0))).T
 
 
 @pytree
 class MaximumRatio(Directions):
     def prepared(self, known: Statistics, noise: ArrayLike) -> Design:
-        return lambda _, h: _of_members(known, h)
+        return lambda _, h: of_members(known, h)
 
 
 @pytree
@@ -47,16 +48,16 @@ class Local(Directions):
         placement = known.placement
         members = placement.members
         errors = known.all_errors if self.spares_all else known.served_errors
-        targets = members if self.spares_all else np.indices(members.shape)[1]
+        targets = jnp.asarray(members) if self.spares_all and placement.in_cells else None
 
-        def at_site(h: Planar, targets: Array, errors: Planar) -> Planar:
-            return directions.local(h, targets, errors if self.counts_errors else None, noise)
+        def at_site(h: Planar, targets: Array | None, errors: Planar) -> Planar:
+            return directions.local(h.T, targets, errors if self.counts_errors else None, noise).T
 
         def design(_: Array, h: Planar) -> Planar:
             if not self.spares_all:
-                h = _of_members(known, h) * placement.by_member(placement.clusters)[..., None]
+                h = of_members(known, h) * placement.by_member(placement.clusters)[:, None]
             values = 8 * h.shape[1] * h.shape[2]
-            return mapped(at_site, values, h, jnp.asarray(targets), errors)
+            return mapped(at_site, values, h, targets, errors)
 
         return design
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import reduce
 from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
@@ -13,10 +14,11 @@ from jthp.blocks.network.channel import side_by_side
 from jthp.blocks.network.powers import PowerRule, within_budget
 from jthp.blocks.network.precoders import Directions
 from jthp.runner.plan import Adjustable
+from jthp_kernels.devices import stored_on_cpu
 from jthp_kernels.networks import efficiency
 from jthp_kernels.networks.efficiency import Moments
-from jthp_kernels.networks.estimation import Fading, Statistics
-from jthp_kernels.planar import reciprocal, root
+from jthp_kernels.networks.estimation import FEW_ANTENNAS, Fading, Statistics
+from jthp_kernels.planar import Planar, reciprocal, root
 from jthp_kernels.pytree import pytree, static
 
 
@@ -25,18 +27,28 @@ class Means(NamedTuple):
 
     lengths: Array
     """The squared lengths of its beams, `[sites, members]`."""
-    moments: Moments
+    moments: Moments | None
+    """None while the beams' powers are not yet known."""
     failed: Array
     """The share of the draws in which a direction was not finite. They send nothing."""
 
     def scaled(self, scales: Array) -> "Means":
         """The means with a factor on each user's beam. They then give the hardening bound alone."""
+        assert self.moments is not None
         g, power, _ = self.moments
         return self._replace(moments=Moments(g * scales, power * scales * scales, None))
 
 
 Measure = Callable[[Array | None, Array, Fading], Means]
 """Gives one draw's part of the `Means`, from any scales of the directions, its key and itself."""
+
+
+def _lengths(rows: Planar) -> Array:
+    """The squared length of each site's part of each direction."""
+    power = rows.power()
+    if power.shape[1] > FEW_ANTENNAS:
+        return power.sum(1)
+    return stored_on_cpu(reduce(jnp.add, jnp.unstack(power, axis=1)))
 
 
 class Allocation(NamedTuple):
@@ -77,27 +89,31 @@ class Scheme(Adjustable):
             jnp.broadcast_to(lengths.sum(0), lengths.shape) if self.scales_users(known) else lengths
         )
 
-    def measure(self, known: Statistics, noise: ArrayLike) -> Measure:
+    def scales_afterwards(self, known: Statistics, bound: "Bound") -> bool:
+        """Whether the powers can be applied to the means, so that one pass over the fading does."""
+        return self.scales_users(known) and bound.name == "hardening"
+
+    def measure(self, known: Statistics, noise: ArrayLike, bound: "Bound") -> Measure:
         """Prepare for the draws of one placement."""
         placement = known.placement
         design = self.directions.prepared(known, noise)
-        served = placement.by_member(placement.clusters)[..., None]
-        neighbours = placement.neighbours
+        served = placement.by_member(placement.clusters)[:, None]
+        neighbours = None if bound.name == "hardening" else placement.neighbours
 
         def one_draw(scales: Array | None, key: Array, fading: Fading) -> Means:
             rows = design(key, fading.estimate).map(lambda part: jnp.where(served, part, 0))
-            finite = jnp.isfinite(rows.power().sum())
+            finite = jnp.isfinite(_lengths(rows).sum())
             rows = rows.map(lambda part: jnp.where(finite, part, 0))
             if self.in_each_draw:
-                rows = (
-                    rows * reciprocal(root(self._of_beams(known, rows.power().sum(2))))[..., None]
-                )
-            beams = rows if scales is None else rows * scales[..., None]
+                rows = rows * reciprocal(root(self._of_beams(known, _lengths(rows))))[:, None]
+            if scales is None and not self.scales_afterwards(known, bound):
+                return Means(_lengths(rows), None, 1.0 - finite)
+            beams = (rows if scales is None else rows * scales[:, None]).conj()
             if placement.in_cells:
-                g = side_by_side(fading.h @ beams.H)
+                g = side_by_side(beams.T @ fading.h)
             else:
-                g = side_by_side(fading.h) @ side_by_side(beams).H
-            return Means(rows.power().sum(2), Moments.of(g, neighbours), 1.0 - finite)
+                g = stored_on_cpu(side_by_side(fading.h)) @ side_by_side(beams).T
+            return Means(_lengths(rows), Moments.of(g, neighbours), 1.0 - finite)
 
         return one_draw
 

@@ -14,7 +14,7 @@ from jax.typing import ArrayLike
 from jthp.blocks.context import Context, Findings
 from jthp.blocks.network.channel import side_by_side
 from jthp.blocks.network.powers import PowerRule
-from jthp.blocks.network.precoders import Design, Directions
+from jthp.blocks.network.precoders import Design, Directions, of_members
 from jthp.blocks.own import parameters, probes, source
 from jthp.blocks.own.code import OwnCode, supplied
 from jthp.blocks.own.configuring import configured
@@ -121,12 +121,12 @@ class OwnDirections(Directions):
         return replace(self, caller=self.caller.with_setting(name, value))
 
     def rows(self, context: NetworkContext, h: Planar, noise: ArrayLike) -> Planar:
-        """The directions `[users, sites, antennas]` from estimates `[sites, users, antennas]`."""
-        sites, users, antennas = h.shape
+        """The directions for all users, laid out like the estimates `h[sites, antennas, users]`."""
+        sites, antennas, users = h.shape
         noise = jnp.asarray(noise, float)
         if self.is_central:
             w = self.caller((sites * antennas, users), context, side_by_side(h).join(), noise)
-            return split(w).H.reshape(users, sites, antennas)
+            return split(w).conj().reshape(sites, antennas, users)
 
         def at_site(h: Array, key: Array, by_site: dict[str, Any]) -> Array:
             return self.caller(
@@ -136,15 +136,14 @@ class OwnDirections(Directions):
         names = "gains", "error_variance", "clusters", "matrices"
         by_site = {name: getattr(context, name) for name in names}
         keys = random.streams(context.seed.words, sites)
-        w = jax.vmap(at_site, (0, 0, 1))(h.join(), keys, by_site)
-        return split(w.transpose(2, 0, 1)).conj()
+        w = jax.vmap(at_site, (0, 0, 1))(h.T.join(), keys, by_site)
+        return split(w).conj()
 
     def prepared(self, known: Statistics, noise: ArrayLike) -> Design:
         context = self.caller.context(jnp.zeros(2, jnp.uint32), known)
 
         def design(key: Array, h: Planar) -> Planar:
-            rows = self.rows(replace(context, seed=Seed(key)), h, noise)
-            return rows.map(known.placement.by_member)
+            return of_members(known, self.rows(replace(context, seed=Seed(key)), h, noise))
 
         return design
 
@@ -196,7 +195,7 @@ class Examples:
     def outputs(self, block: OwnDirections | OwnPowerRule, gains: Any, h: Any) -> Any:
         context = self._context(jnp.asarray(gains))
         if isinstance(block, OwnDirections):
-            return block.rows(context, split(h), 0.1).join()
+            return block.rows(context, split(h).T, 0.1).join()
         served = context.gains * context.clusters
         shares = served / served.sum(1, keepdims=True) if self.is_central else None
         return block.powers(context, 200.0, shares)

@@ -10,13 +10,13 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jthp_kernels import cholesky
-from jthp_kernels.devices import stored_on_cpu
+from jthp_kernels.devices import by_device, stored_on_cpu
 from jthp_kernels.lanes import solve_positive
-from jthp_kernels.networks.estimation import Statistics, mapped, times, weighted_sum
+from jthp_kernels.networks.estimation import FEW_ANTENNAS, Filters, Statistics, mapped, weighted_sum
 from jthp_kernels.planar import Planar, gram, split
 
 _RUN = 8
@@ -26,18 +26,19 @@ _RUN = 8
 def _solved(rows: Planar, matrix: Planar) -> Planar:
     """`rows @ matrix⁻¹` for a positive definite matrix."""
     inverse = cholesky.factors(matrix)[1]
-    return rows @ inverse.H @ inverse
+    return (inverse.T @ (inverse.conj() @ rows.T)).T
 
 
-def local(h: Planar, targets: Array, errors: Planar | None, noise: ArrayLike) -> Planar:
-    """One site's rows for the `targets` among the users of `h[users, antennas]`."""
+def local(h: Planar, targets: Array | None, errors: Planar | None, noise: ArrayLike) -> Planar:
+    """One site's rows for the users of `h[users, antennas]`, or for the `targets` among them."""
     users, antennas = h.shape
+    chosen = slice(None) if targets is None else targets
     if antennas <= users:
         matrix = cholesky.loaded(gram(h.H), noise)
-        return _solved(h[targets], matrix if errors is None else matrix + errors)
+        return _solved(h[chosen], matrix if errors is None else matrix + errors)
     if errors is None:
         inverse = cholesky.factors(cholesky.loaded(gram(h), noise))[1]
-        return inverse.H[targets] @ inverse @ h
+        return inverse.H[chosen] @ inverse @ h
     whitening = cholesky.factors(cholesky.loaded(errors, noise))[1]
     return local(h @ whitening.H, targets, None, 1.0) @ whitening
 
@@ -51,14 +52,36 @@ def _packing(q: Planar) -> Array:
     return jnp.block([[plus, minus], [-minus, plus]])
 
 
+def _parts(h: Planar) -> Array:
+    return jnp.concatenate([h.real, h.imag], 1)
+
+
+def _at_each_site(matrices: Array, parts: Array) -> Array:
+    """The products `matrices @ parts`. With few antennas they are faster written out."""
+    count = parts.shape[1]
+    if count > 2 * FEW_ANTENNAS:
+        return jnp.matmul(matrices, parts, precision="highest")
+    return reduce(jnp.add, (matrices[..., n, None] * parts[:, None, n] for n in range(count)))
+
+
+def _sums(marks: Array, matrices: Array) -> Array:
+    """For each row of `marks`, the flattened sum of the matrices that it marks."""
+    flat = matrices.reshape(len(matrices), -1)
+    return jnp.matmul(marks.astype(flat.dtype), flat, precision="highest")
+
+
 class Clusters(NamedTuple):
-    """What the central precoders keep for a placement."""
+    """What the central precoders keep for a placement.
+
+    A cluster's Gram matrix is held as the sum of its real and its imaginary part, which one real
+    product gives.
+    """
 
     serving: Array
     """Marks the sites of each user, `[users, sites]`."""
     neighbours: Array
-    whitening: Planar | None
-    """For each site and user, the inverse root of `z` over the noise; unless that is 1."""
+    whitening: tuple[Filters, Filters] | None
+    """For each site and user, two factors of the noise over `z`, unless that is 1."""
     run_sites: Array
     """The sites `[runs, length]` of all clusters. A run has those of one user."""
     run_users: Array
@@ -73,7 +96,7 @@ class Clusters(NamedTuple):
         length = min(_RUN, sites)
         sizes = serving.sum(1)
         counts = -(-sizes // length)
-        most_served = users + sites * min(users, known.whitening.shape[1])
+        most_served = users + sites * min(users, known.pilots)
         most = min(users * -(-sites // length), users + (most_served - users) // length)
         ends = jnp.cumsum(counts)
         owners = jnp.minimum((jnp.arange(most)[:, None] >= ends).sum(1), users - 1)
@@ -83,64 +106,67 @@ class Clusters(NamedTuple):
         whitening = filters = None
         if counts_errors:
             sums = jax.vmap(weighted_sum, (None, 0))(placement.neighbours, known.errors)
-            whitening = jax.vmap(jax.vmap(cholesky.factors))(cholesky.loaded(sums / noise, 1))[1]
+            inverse = jax.vmap(jax.vmap(cholesky.factors))(cholesky.loaded(sums / noise, 1))[1]
             is_used = places < sizes[owners][:, None]
-            taken = whitening[run_sites, owners[:, None]]
+            whitening = Filters.of(inverse.H), Filters.of(inverse)
+            taken = inverse[run_sites, owners[:, None]]
             filters = _packing(taken.H @ taken) * is_used[..., None, None]
         return cls(serving, placement.neighbours, whitening, run_sites, owners, filters)
 
-    def _grams(self, columns: Array) -> Planar:
-        """The Gram matrices `[users, users, k]` over each user k's sites.
+    def _summed_by_site(self, h: Planar) -> Array:
+        """The clusters' Gram matrices, from one for each site."""
+        left = stored_on_cpu(_parts(Planar(h.real + h.imag, h.imag - h.real)))
+        grams = _at_each_site(left.mT, stored_on_cpu(_parts(h)))
+        return _sums(self.serving, stored_on_cpu(grams))
 
-        `columns[sites, 2 n, users]` has the estimates' real parts, then their imaginary parts. A
-        Hermitian matrix is known by the sum of its two parts, which one real product gives.
-        """
-        users = columns.shape[-1]
-        if self.run_filters is None:
-            weights = self.serving
-            real, imag = jnp.split(columns, 2, axis=1)
-            right = columns
-            left = jnp.concatenate([real + imag, imag - real], 1)
-        else:
-            weights = self.run_users == jnp.arange(users)[:, None]
-            right = stored_on_cpu(columns[self.run_sites])
-            count = columns.shape[1]
-            terms = (self.run_filters[..., n, None] * right[:, :, None, n] for n in range(count))
-            left = reduce(jnp.add, terms)
-            left, right = (each.reshape(len(self.run_users), -1, users) for each in (left, right))
-        packed = jnp.einsum("rni,rnj->rij", left, right, precision="highest")
-        packed = jnp.tensordot(weights.astype(packed.dtype), packed, 1, precision="highest")
-        packed = stored_on_cpu(stored_on_cpu(packed.reshape(users, -1)).T).reshape(*[users] * 3)
-        turned = packed.swapaxes(0, 1)
-        return Planar(packed + turned, packed - turned) * 0.5
+    def _summed_by_run(self, h: Planar) -> Array:
+        """The clusters' Gram matrices, if each user has its own filter at each site."""
+        users = h.shape[-1]
+        parts = stored_on_cpu(_parts(h))
+
+        def of_run(sites: Array, filters: Array) -> Array:
+            right = stored_on_cpu(parts[sites])
+            left, right = (x.reshape(-1, users) for x in (_at_each_site(filters, right), right))
+            return jnp.einsum("ni,nj->ij", left, right, precision="highest")
+
+        def add(sums: Array, run: tuple[Array, ...]) -> tuple[Array, None]:
+            user = run[0].astype(jnp.uint32)
+            so_far = lax.dynamic_index_in_dim(sums, user, keepdims=False)
+            return lax.dynamic_update_index_in_dim(sums, so_far + of_run(*run[1:]), user, 0), None
+
+        def in_turn(*runs: Array) -> Array:
+            return lax.scan(add, jnp.zeros([users] * 3, parts.dtype), runs)[0].reshape(users, -1)
+
+        def at_once(owners: Array, *runs: Array) -> Array:
+            return _sums(owners == jnp.arange(users)[:, None], jax.vmap(of_run)(*runs))
+
+        runs = self.run_users, self.run_sites, self.run_filters
+        return by_device(*runs, cpu=in_turn, other=at_once)
 
     def _by_antennas(self, h: Planar, noise: ArrayLike) -> Planar:
-        sites, users, antennas = h.shape
-        rows = h.map(lambda part: part.swapaxes(0, 1))
+        sites, antennas, users = h.shape
 
         def of_user(user: Array) -> Planar:
-            seen = rows * (self.neighbours[user][:, None] & self.serving[user])[..., None]
-            seen = seen if self.whitening is None else times(seen, self.whitening[:, user].H)
-            row = local(seen.reshape(users, -1), user[None], None, noise).reshape(sites, antennas)
-            return row if self.whitening is None else times(row, self.whitening[:, user])
+            seen = h * (self.serving[user][:, None] & self.neighbours[user])[:, None]
+            if self.whitening:
+                seen = self.whitening[0].matrices[:, user].T @ seen
+            return local(seen.reshape(-1, users).T, user[None], None, noise)[0]
 
         found = mapped(of_user, users * sites * antennas, jnp.arange(users))
-        return found.map(lambda part: part.swapaxes(0, 1))
+        found = found.T.reshape(sites, antennas, users)
+        return self.whitening[1](found) if self.whitening else found
 
     def directions(self, h: Planar, noise: ArrayLike) -> Planar:
-        """The rows `[sites, users, antennas]` from the estimates, for all sites of a cluster."""
-        sites, users, antennas = h.shape
+        """Each user's row, for all sites of its cluster. They are laid out like the estimates."""
+        sites, antennas, users = h.shape
         if sites * antennas < users:
             return self._by_antennas(h, noise)
 
-        columns = stored_on_cpu(h.T)
-        grams = self._grams(jnp.concatenate([columns.real, columns.imag], 1))
-        grams = grams * (self.neighbours[:, None] & self.neighbours)
-        identity = jnp.eye(users, dtype=h.real.dtype)
-        loading = noise + cholesky.guard(users, identity.dtype) * grams.real
-        grams = Planar(grams.real + identity[..., None] * loading, grams.imag)
+        grams = self._summed_by_run(h) if self.whitening else self._summed_by_site(h)
+        grams = stored_on_cpu(stored_on_cpu(grams).T).reshape(users, users, users)
+        grams *= self.neighbours[:, None] & self.neighbours
+        identity = jnp.eye(users, dtype=grams.dtype)
+        grams += identity[..., None] * (noise + cholesky.guard(users, grams.dtype) * grams)
         mixes = solve_positive(stored_on_cpu(grams), split(identity)).conj()
-        rows = (columns.reshape(-1, users) @ mixes).reshape(sites, antennas, users).T
-        return (
-            rows if self.whitening is None else times(times(rows, self.whitening.H), self.whitening)
-        )
+        rows = stored_on_cpu(h.reshape(-1, users) @ mixes).reshape(sites, antennas, users)
+        return self.whitening[1](self.whitening[0](rows)) if self.whitening else rows

@@ -30,8 +30,11 @@ class Moments(NamedTuple):
     """That of each user's rate, if it knows `g` of its neighbours and the others add `_LEVELS`."""
 
     @classmethod
-    def of(cls, g: Planar, neighbours: Array) -> "Moments":
+    def of(cls, g: Planar, neighbours: Array | None) -> "Moments":
+        """Those of one draw. Without `neighbours` they give the hardening bound alone."""
         power = g.power()
+        if neighbours is None:
+            return cls(g, power, None)
         others = (power * (neighbours & ~jnp.eye(len(power), dtype=bool))).sum(1)
         sinr = jnp.diagonal(power)[:, None] / (others[:, None] + _LEVELS.astype(power.dtype))
         return cls(g, power, jnp.log1p(sinr) / math.log(2))
@@ -60,9 +63,8 @@ def estimation_bound(
     weights = jnp.stack(  # Lagrange's, for the points −1 to 2
         [-x * (x - 1) * (x - 2), 3 * (x * x - 1) * (x - 2), -3 * x * (x + 1) * (x - 2), x**3 - x], 1
     )
-    rate = (jnp.take_along_axis(means.rates, first[:, None] + jnp.arange(4), 1) * weights).sum(
-        1
-    ) / 6
+    nearest = jnp.take_along_axis(means.rates, first[:, None] + jnp.arange(4), 1)
+    rate = (nearest * weights).sum(1) / 6
     learning = (jnp.log1p(symbols * means.variance(fadings)) * neighbours).sum(1) / math.log(2)
     return jnp.where(x <= 1, jnp.maximum(symbols * rate - learning, 0) / block, 0)
 
@@ -81,7 +83,7 @@ def maximum_ratio_sinr(known: Statistics, powers: Array) -> Array:
         coherent = estimators.reshape(users, -1) @ own.reshape(len(members), -1).H
         return spread, coherent * root(scales)
 
-    inputs = known.covariances, known.estimators, jnp.asarray(placement.members), powers
+    inputs = known.covariances, known.estimators.matrices, jnp.asarray(placement.members), powers
     spread, coherent = jax.lax.map(at_site, inputs)
     if placement.in_cells:
         mean = coherent.map(lambda part: part.swapaxes(0, 1).reshape(users, users))

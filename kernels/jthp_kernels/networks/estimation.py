@@ -1,7 +1,7 @@
 """A placement's fading, and the sites' MMSE estimates of it from pilots that users share."""
 
 from collections.abc import Callable
-from functools import partial
+from functools import partial, reduce
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -10,6 +10,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jthp_kernels import cholesky, random
+from jthp_kernels.devices import stored_on_cpu
 from jthp_kernels.networks.placement import Placement
 from jthp_kernels.networks.scattering import Scattering
 from jthp_kernels.planar import Planar, gram
@@ -34,13 +35,30 @@ def mapped(function: Callable[..., T], values: int, *arguments: Any) -> T:
     return results
 
 
-def times(rows: Planar, matrices: Planar) -> Planar:
-    """Each of `rows[..., n]` times its own matrix `[..., n, n]`."""
-    size = rows.shape[-1]
-    if size > FEW_ANTENNAS:
-        return (rows[..., None, :] @ matrices)[..., 0, :]
-    terms = (rows[..., n, None] * matrices[..., n, :] for n in range(1, size))
-    return sum(terms, rows[..., 0, None] * matrices[..., 0, :])
+@pytree
+class Filters:
+    """A matrix for each site and user. Small ones are stored with the users last, to vectorise."""
+
+    stored: Planar
+    are_small: bool = static()
+
+    @classmethod
+    def of(cls, matrices: Planar) -> "Filters":
+        if matrices.shape[-1] > FEW_ANTENNAS:
+            return cls(matrices, False)
+        return cls(stored_on_cpu(matrices.map(lambda part: jnp.moveaxis(part, 1, -1))), True)
+
+    @property
+    def matrices(self) -> Planar:
+        """`[sites, users, n, n]`."""
+        return self.stored.map(lambda p: jnp.moveaxis(p, -1, 1)) if self.are_small else self.stored
+
+    def __call__(self, h: Planar) -> Planar:
+        """Multiply each user's row in `h[sites, n, users]` by its matrix."""
+        if not self.are_small:
+            return (h.T[..., None, :] @ self.stored)[..., 0, :].T
+        terms = (h[:, n, None] * self.stored[:, n] for n in range(h.shape[1]))
+        return stored_on_cpu(reduce(Planar.__add__, terms))
 
 
 def weighted_sum(weights: Array, matrices: Planar) -> Planar:
@@ -77,7 +95,7 @@ def _precise(
 
 
 class Fading(NamedTuple):
-    """One draw, site by site: `[sites, users, antennas]`."""
+    """One draw, as each site's `hᵀ`: `[sites, antennas, users]`."""
 
     h: Planar
     estimate: Planar
@@ -96,11 +114,11 @@ class Statistics:
     is_exact: bool = static()
     """Whether the sites know the channel without any error."""
     covariances: Planar
-    roots: Planar
+    roots: Filters
     """A white row times this is the channel."""
-    whitening: Planar
-    """It makes what a site receives on a pilot white, `[sites, pilots, n, n]`."""
-    estimators: Planar
+    whitening: Filters
+    """It makes what a site receives on a pilot white. It has pilots in place of users."""
+    estimators: Filters
     """That white row times this is the estimate."""
     errors: Planar
     """The covariances of the estimates' errors."""
@@ -143,11 +161,16 @@ class Statistics:
             sums = weighted_sum(jnp.stack([served, served | True]), errors)
             guard = cholesky.guard(scattering.antennas, gains.dtype)
             rounding = guard * received.real[:, 0, 0] * whitening.power().sum(1).max(1)
-            return covariances, roots, whitening.H, estimators, errors, sums[0], sums[1], rounding
+            return covariances, (roots, whitening.H, estimators), errors, sums[0], sums[1], rounding
 
         by_site = placement.gains, placement.azimuth, placement.elevation, placement.clusters
-        found = mapped(at_site, users * square, *(each.T for each in by_site))
-        return cls(placement, energy, is_exact, *found)
+        covariances, filters, *rest = mapped(at_site, users * square, *(a.T for a in by_site))
+        roots, whitening, estimators = map(Filters.of, filters)
+        return cls(placement, energy, is_exact, covariances, roots, whitening, estimators, *rest)
+
+    @property
+    def pilots(self) -> int:
+        return self.rounding.shape[1]
 
     @property
     def rounding_bits(self) -> Array:
@@ -159,16 +182,18 @@ class Statistics:
 
     def draw(self, key: Array) -> Fading:
         channel_key, noise_key = random.streams(key, 2)
-        sites, users, antennas, _ = self.roots.shape
-        pilots = self.whitening.shape[1]
+        sites, users, antennas, _ = self.covariances.shape
 
         def white(key: Array, count: int) -> Planar:
-            return random.normal(key, (sites, count * antennas)).reshape(sites, count, antennas)
+            return random.normal(key, (sites, antennas * count)).reshape(sites, antennas, count)
 
-        h = times(white(channel_key, users), self.roots)
+        def mixed(values: Planar, weights: Array) -> Planar:
+            flat = values.reshape(sites * antennas, -1) @ weights.astype(values.real.dtype)
+            return flat.reshape(sites, antennas, -1)
+
+        h = self.roots(white(channel_key, users))
         if self.is_exact:
             return Fading(h, h)
-        on_pilot = self.placement.pilots == jnp.arange(pilots)[:, None]
-        summed = jax.vmap(weighted_sum, (None, 0))(on_pilot, h)
-        y = times(summed * jnp.sqrt(self.energy) + white(noise_key, pilots), self.whitening)
-        return Fading(h, times(y[:, self.placement.pilots], self.estimators))
+        on_pilot = self.placement.pilots[:, None] == jnp.arange(self.pilots)
+        y = mixed(h, on_pilot) * jnp.sqrt(self.energy) + white(noise_key, self.pilots)
+        return Fading(h, self.estimators(mixed(self.whitening(y), on_pilot.T)))
