@@ -84,11 +84,12 @@ def substitute(below: Planar, rows: Planar, period: float | None = None) -> Plan
 
     With a `period`, each row is folded before the later ones use it.
     """
-    count = rows.shape[0]  # the number of blocks is bounded, since each is compiled by itself
+    count, length = rows.shape  # the number of blocks is bounded, since each is compiled by itself
+    fits = count <= _IN_CACHE or count * length <= _IN_CACHE**2 // 2
     return by_device(
         below,
         rows,
-        cpu=partial(_by_halves, period, _IN_CACHE if count <= _IN_CACHE else -(-count // 4)),
+        cpu=partial(_by_halves, period, max(count, _IN_CACHE) if fits else -(-count // 4)),
         other=partial(_by_halves, period, max(_WRITTEN_OUT, -(-count // 8))),
     )
 

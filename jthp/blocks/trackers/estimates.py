@@ -57,9 +57,8 @@ class TrackedEstimate(Adjustable):
     def with_setting(self, name: str, value: Any) -> Self:
         return super().with_setting("tracker", self.tracker.with_setting(name, value))
 
-    def _rows(self, state: Any, prior: Prior, active: ActiveUsers) -> Planar:
-        estimate = lax.stop_gradient(self.tracker.estimate(state))
-        return active.arranged(estimate * jnp.sqrt(prior.power)[:, None])
+    def _rows(self, state: Any, prior: Prior) -> Planar:
+        return lax.stop_gradient(self.tracker.estimate(state)) * jnp.sqrt(prior.power)[:, None]
 
     def _aged(self, factors: lq.Factors, ageing: Ageing, active: ActiveUsers) -> lq.Factors:
         if (kept := self.tracker.shrinkage(ageing)) is None:
@@ -70,7 +69,7 @@ class TrackedEstimate(Adjustable):
         state = self.tracker.init(prior)
         factors = None
         if self.carries_factors:
-            factors = factorized(self._rows(state, prior, active), active.users)
+            factors = factorized(active.arranged(self._rows(state, prior)), active.users)
         return EstimateState(state, factors, jnp.array(True))
 
     def begin_frame(
@@ -86,8 +85,8 @@ class TrackedEstimate(Adjustable):
         state = self.tracker.begin_frame(estimate.state, prior, new)
         if estimate.factors is None:
             return estimate._replace(state=state)
-        rows = self._rows(state, prior, active)
-        return EstimateState(state, *traffic.follow(estimate.factors, change, rows))
+        rows = self._rows(state, prior)
+        return EstimateState(state, *traffic.follow(estimate.factors, change, rows, active))
 
     def learn(
         self,

@@ -92,7 +92,7 @@ class Updater(Adjustable):
         anew = operations.refactorization(antennas, rows.astype(float))
         if state.factors is None or state.held is None:
             return state._replace(operations=state.operations + anew)
-        factors, accepted = traffic.follow(state.factors, change, active.arranged(estimate))
+        factors, accepted = traffic.follow(state.factors, change, estimate, active)
         # Factors of dependent users cannot be updated: until those part, each slot starts anew.
         refresh = ((slot + 1) % self.every == 0) | ~accepted | ~state.factors.independent
         arrived = active.places(change.came_at, change.coming)

@@ -127,12 +127,15 @@ class Traffic:
         order = active.order[_moved(between, left_at, leaving, self.places - leaving)]
         return ActiveUsers(order, staying + coming), Change(leaving, left_at, coming, came_at)
 
-    def follow(self, factors: lq.Factors, change: Change, rows: Planar) -> tuple[lq.Factors, Array]:
+    def follow(
+        self, factors: lq.Factors, change: Change, rows: Planar, active: ActiveUsers
+    ) -> tuple[lq.Factors, Array]:
         """Update the LQ factors for departures and arrivals, and say if all arrivals were accepted.
 
-        `rows` is the channel after the change, in the order of encoding.
+        `rows` is the channel after the change, place by place.
         """
         rx = rows.shape[0] // self.places
+        in_order = active.in_order(jnp.arange(rows.shape[0]))
 
         def leave(factors: lq.Factors, k: Array) -> tuple[lq.Factors, Array]:
             return lq.delete(factors, jnp.where(k < change.leaving * rx, change.left_at * rx, -1))
@@ -140,7 +143,7 @@ class Traffic:
         def come(factors: lq.Factors, k: Array) -> tuple[lq.Factors, Array]:
             position = change.came_at * rx + k
             wanted = k < change.coming * rx
-            row = rows[jnp.minimum(position, rows.shape[0] - 1)].join()
+            row = rows[in_order[jnp.minimum(position, rows.shape[0] - 1)]].join()
             factors, status = lq.insert(factors, row, jnp.where(wanted, position, -1))
             return factors, ~wanted | (status == lq.Status.DONE)
 

@@ -128,9 +128,8 @@ class Factors:
         l = self.rows[..., : self.capacity].H
         seats = self.seats
         if seats is not None:
-            l = stored_on_cpu(l).map(
-                lambda part: jnp.take_along_axis(part, seats[..., None], -2, mode="clip")
-            )
+            l = stored_on_cpu(stored_on_cpu(l.T).T)  # a CPU turns a whole array faster than a part
+            l = l.map(lambda part: jnp.take_along_axis(part, seats[..., None], -2, mode="clip"))
         return l, self.rows[..., self.capacity :]
 
     @property
@@ -151,7 +150,7 @@ class Factors:
     def diagonal(self) -> Array:
         """The diagonal of `l`. It is exactly zero for a dependent user."""
         if self.seats is None:
-            return jnp.diagonal(self.rows.real, axis1=-2, axis2=-1)
+            return jnp.diagonal(self.rows.real[..., : self.capacity], axis1=-2, axis2=-1)
         return jnp.take_along_axis(self.rows.real, self.seats[..., None], -1, mode="clip")[..., 0]
 
     @property
