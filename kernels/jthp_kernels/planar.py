@@ -131,15 +131,22 @@ def _as_sum(a: Planar, b: Planar) -> Planar:
 
 
 def _written_out(a: Planar, b: Planar) -> Planar:
-    """`_as_sum` with its terms written out: a TPU takes three times as long over a reduction."""
+    """`_as_sum` with its terms written out: a TPU takes three times as long over a reduction.
+
+    Without the barriers, it would store each term's slices apart.
+    """
     terms = a.shape[-1]
     if min(a.real.ndim, b.real.ndim) == 1 or not terms or (terms > _SMALL and terms % _RUNS):
         return _as_sum(a, b)
+    a, b = lax.optimization_barrier((a, b))
     if terms <= _SMALL:
-        return reduce(Planar.__add__, (a[..., k, None] * b[..., k, None, :] for k in range(terms)))
-    a, b = (each.reshape(*each.shape[:-1], _RUNS, -1) for each in (a, b.T))
-    runs = (a[..., None, k, :] * b[..., None, :, k, :] for k in range(_RUNS))
-    return reduce(Planar.__add__, runs).sum(-1)
+        total = reduce(Planar.__add__, (a[..., k, None] * b[..., k, None, :] for k in range(terms)))
+    else:
+        a, b = (each.reshape(*each.shape[:-1], _RUNS, -1) for each in (a, b.T))
+        runs = (a[..., None, k, :] * b[..., None, :, k, :] for k in range(_RUNS))
+        total = reduce(Planar.__add__, runs).sum(-1)
+    stored: Planar = lax.optimization_barrier(total)
+    return stored
 
 
 def _by_real_products(a: Planar, b: Planar) -> Planar:
