@@ -31,6 +31,7 @@ def _start_without_optimising():
     """
     flags = ["--xla_backend_optimization_level=0", "--xla_cpu_parallel_codegen_split_count=1"]
     flags += ["--xla_cpu_use_fusion_emitters=false"] * compiler._HAS_OLDER_EMITTERS
+    flags += ["--xla_disable_hlo_passes=" + ",".join(compiler._HOISTING)]
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("XLA_FLAGS", " ".join(flags))
         jax.jit(abs)(1)
@@ -39,7 +40,7 @@ def _start_without_optimising():
 _start_without_optimising()
 QUICK = compiler.options(jax.devices()[0], one_core=True, effort=Effort.LEAST)
 SHIPPED = compiler.options(jax.devices()[0], one_core=True, short_sums=True)
-NUMERICAL = re.compile(r"tests/(kinds|runner|blocks/(?!own))")
+NUMERICAL = re.compile(r"tests/(kinds|blocks/(?!own))")
 
 
 @pytest.fixture
@@ -55,8 +56,10 @@ def x64():
 
 @pytest.fixture(autouse=True, scope="session")
 def _private_cache(tmp_path_factory):
-    """Runs under test keep their compiled programs out of the user's home."""
-    os.environ["XDG_CACHE_HOME"] = str(tmp_path_factory.mktemp("cache"))
+    """All processes of a test run share their compiled programs, outside the user's home."""
+    own = tmp_path_factory.getbasetemp()
+    shared = own.parent if "PYTEST_XDIST_WORKER" in os.environ else own
+    os.environ["XDG_CACHE_HOME"] = str(shared / "cache")
 
 
 @pytest.fixture(autouse=True)
@@ -67,16 +70,16 @@ def _cache_is_on(monkeypatch):
 
 @pytest.fixture(autouse=True)
 def _quick_compilation(request, monkeypatch):
-    """Small runs mostly compile, so only tests marked `optimized` get a long run's code.
+    """Tests get the code that users get for a brief run, or if marked `optimized` for a long one.
 
-    The slow tests of the numerical parts get a long run's algorithms, unoptimised. All others get
-    the code of a brief run.
+    A brief run leaves out the fast paths. So that those are checked in every combination, the other
+    slow tests of the numerical parts get a long run's algorithms with a brief run's options.
     """
     optimized, slow = map(request.node.get_closest_marker, ("optimized", "slow"))
     is_long = optimized or (slow and NUMERICAL.match(request.node.nodeid))
     effort = Effort.FULL if is_long else Effort.LEAST
     monkeypatch.setattr(Effort, "worth", lambda _: effort)
-    if not optimized:
+    if is_long and not optimized:
         monkeypatch.setattr(compiler, "options", lambda *_, **__: QUICK)
 
 

@@ -16,6 +16,8 @@ from jthp_kernels.devices import cpu_only
 
 T = TypeVar("T")
 _HAS_OLDER_EMITTERS = jax.__version_info__ < (0, 11)
+_HOISTING = ["while-loop-invariant-code-motion", "while-loop-constant-sinking"]
+"""These make XLA simplify nested loops again and again, for a fifth of a brief compilation."""
 
 
 @contextmanager
@@ -85,6 +87,7 @@ def options(
         return {}
     passes = ["cse_barrier_expander", "small-while-loop-hoisting"]
     passes += ["cpu-parallel-task-assigner"] * one_core + ["tree_reduction_rewriter"] * short_sums
+    passes += _HOISTING * (effort == Effort.LEAST)
     emitters = {
         "xla_cpu_use_fusion_emitters": effort == Effort.FULL,
         "xla_cpu_parallel_codegen_split_count": 32 if effort == Effort.FULL else 4,

@@ -5,6 +5,7 @@ import pytest
 from jthp.blocks.network.channel import NetworkChannel
 from jthp.scenario.channels import Network
 from jthp_kernels import lanes, random
+from jthp_kernels.networks.directions import Clusters
 from jthp_kernels.networks.scattering import LocalScattering, NarrowScattering
 from jthp_kernels.planar import split
 from tests.kinds import network_reference as reference
@@ -23,6 +24,26 @@ def placements(count, **settings):
 def distances(a, b):
     offsets = abs(a[..., :, None, :] - b[..., None, :, :])
     return np.linalg.norm(np.minimum(offsets, 1000 - offsets), axis=-1)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("form", ["cpu", "default"], indirect=True)
+def test_p_mmse_in_each_device_s_form(form):
+    channel = NetworkChannel.of(Network(model="network", sites=12, users=5, pilots=3, side_m=300))
+
+    @jax.jit
+    def designed(key):
+        known = channel.statistics(key)
+        estimate = known.draw(key).estimate
+        rows = Clusters.of(known, 0.01, True).directions(estimate, 0.01)
+        by_user = (each.conj().join().transpose(2, 0, 1) for each in (estimate, rows))
+        return known.placement.clusters, known.errors.join().swapaxes(0, 1), *by_user
+
+    clusters, errors, estimate, found = jax.device_get(designed(KEY))
+    expected = reference.directions("p-mmse", estimate, errors, clusters, 100)
+    found = found * clusters[..., None]
+    found, expected = (v / np.linalg.norm(v, axis=(1, 2), keepdims=True) for v in (found, expected))
+    np.testing.assert_allclose(found, expected, atol=1e-7)
 
 
 def test_the_covariances_of_local_scattering():
