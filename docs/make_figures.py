@@ -44,15 +44,18 @@ FAMILIES = {
 
 def rivals(out):
     with style.journal():
-        figure = style.Plot(figsize=(7.16, 6), layout="constrained")
+        figure = style.Plot(figsize=(7.16, 6.4), layout="constrained")
         rows = figure.subplots(2, 2, sharex=True, sharey="row")
         for row, metric in zip(rows, ("ber", "achievable_rate"), strict=True):
             for axes, (family, labels) in zip(row, FAMILIES.items(), strict=True):
-                place = "off" if metric != "ber" else "lower left"
+                place = "outside" if metric == "ber" else "off"
                 jthp.plot(out, metric=metric, at={"scheme": labels}, ax=axes, legend=place)
-                axes.set_title(family if metric == "ber" else "")
+                if legend := axes.get_legend():
+                    legend.set_title(family)
+                axes.set_title("")
                 axes.label_outer()
                 style.settle(axes)
+        rows[0, 0].set_ylim(1e-5, 0.5)
         rows[1, 0].set_ylim(0, 33)
     return figure
 

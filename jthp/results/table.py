@@ -40,8 +40,10 @@ def _cell(
         if share >= 99.5:
             return f"{value:.2e} ×{high / value:.1f}{mark}"
         return f"{value:.2e} ±{max(share, 0.1 * bool(half)):.{int(share < 9.95)}f}%{mark}"
-    digits = min(4, max(0, 1 - math.floor(math.log10(half)))) if half else 2
-    return f"{value:.{digits}f} ±{max(half, 1e-4 * bool(half)):.{digits}f}{mark}"
+    if not half:
+        return f"{value:.2f}{mark}"
+    digits = min(4, max(0, 1 - math.floor(math.log10(half))))
+    return f"{value:.{digits}f} ±{max(half, 1e-4):.{digits}f}{mark}"
 
 
 def aligned(columns: Sequence[Sequence[str]], keys: int, width: int) -> str:

@@ -60,6 +60,7 @@ def test_the_reference_gives_the_known_values():
 @pytest.mark.slow
 def test_integrated_noise_reaches_a_deep_point_and_stops_there():
     changes = {"snr_db": [4, 18], "stop.rel_error": 0.02, "schemes.ZF": None}
+    changes["schemes.cTHP.power"] = "nominal"
     results = jthp.run(jthp.load("deep-ber", changes)).isel(scheme=0)
     assert results["ber"].values == pytest.approx([9.417e-2, 2.793e-11], rel=0.05)
     assert (results["ber_high"] <= 1.02 * results["ber"]).all()
