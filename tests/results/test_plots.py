@@ -126,6 +126,16 @@ def test_each_metric_s_title_fits_on_one_line_of_a_column_s_figure(kind):
     assert [title for title in titles if "\n" in title] == []
 
 
+def test_the_titles_of_neighbouring_panels_keep_apart():
+    axes = {"channel__antennas": [1024, 2048], "channel__csi_error": [0.001, 0.01, 0.1]}
+    made = results(FALLING * np.ones((1, 2, 3, 1)), scheme="a", **axes, snr_db=SNR)
+    names = {"channel.antennas=1024": "A wide array of independent antennas"}
+    figure = jthp.plot(made, panel=["channel.antennas", "channel.csi_error"], names=names)
+    figure.draw_without_rendering()
+    boxes = [each.title.get_window_extent() for each in figure.axes]
+    assert not any(a.overlaps(b) for a, b in itertools.combinations(boxes, 2))
+
+
 def test_only_a_study_with_a_modulo_speaks_of_it():
     def title(changes, **own):
         scenario = small("link", {"schemes.thp": None} | changes)

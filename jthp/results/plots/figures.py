@@ -25,7 +25,7 @@ from jthp.results.layout import (
     with_parts,
 )
 from jthp.results.plots import curves, legend, placement, scales, style
-from jthp.results.plots.labels import Labels, fitted
+from jthp.results.plots.labels import Labels, fitted, is_wider
 from jthp.results.plots.roles import arranged
 from jthp.scenario import plot as settings
 
@@ -163,9 +163,12 @@ def _on_new_figure(drawing: _Drawing, options: settings.Plot) -> Figure:
     )
     plot = style.Plot(figsize=fixed or (width, height + 0.45), layout="constrained")
     grid = plot.subplots(rows, columns, sharex=True, sharey=True, squeeze=False).ravel()
+    too_wide = any(is_wider(title, (width - 0.7) / columns) for title, *_ in drawing.panels)
     for number, axes in enumerate(grid[:count]):
         style.settle(axes)
         drawing.draw(axes, number)
+        if too_wide:
+            axes.set_title(axes.get_title().replace(", ", ",\n"))
         if number + columns >= count:
             axes.set_xlabel(drawing.x_title)
             axes.tick_params(labelbottom=True)

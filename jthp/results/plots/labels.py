@@ -92,15 +92,17 @@ def _inches(text: str) -> float:
     return float(TextToPath().get_text_width_height_descent(text, font, False)[0] / 72)
 
 
+def is_wider(title: str, inches: float) -> bool:
+    return "$" not in title and _inches(title) > inches
+
+
 def fitted(title: str, inches: float) -> str:
     """A title for an axis of this length: shortened, or as a last resort broken into lines."""
-    if "$" in title:
-        return title
     for long, short in _SHORTER:
-        if _inches(title) > inches and long in title:
+        if is_wider(title, inches) and long in title:
             title = title.replace(long, short)
             title = title[0].upper() + title[1:]
-    if _inches(title) <= inches:
+    if not is_wider(title, inches):
         return title
     words, bracket, unit = title.partition(" (")
     letters = int(len(title) * inches / _inches(title))
