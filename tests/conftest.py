@@ -18,6 +18,7 @@ install_import_hook(
 from jthp.runner import compiler  # noqa: E402
 from jthp.runner.compiler import Effort  # noqa: E402
 
+os.environ["OPENBLAS_NUM_THREADS"] = "1"  # in the workers, its threads would spin on busy cores
 gc.set_threshold(200_000)  # tracing makes millions of objects that all stay in JAX's caches
 jax.config.update("jax_traceback_in_locations_limit", 0)  # pytest's deep stacks slow the lowering
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
