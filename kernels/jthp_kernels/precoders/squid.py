@@ -5,16 +5,26 @@ minimises `‖s − h b‖² + 2 users antennas noise ‖b‖∞²` in real form
 """
 
 import math
+from collections.abc import Callable
+from functools import partial, reduce
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_batching import sequential_vmap
 from jax.typing import ArrayLike
 from jaxtyping import Complex, Num
 
+from jthp_kernels.devices import by_device, stored_on_cpu
 from jthp_kernels.planar import Planar, concatenate, split
 from jthp_kernels.precoders.linear import pseudo_inverse
 from jthp_kernels.precoders.regularized import channel_rows, regularized_factors
+
+
+def _column_sums(function: Callable[[Array], Array], rows: Array) -> Array:
+    """Sum `function(rows)`. A CPU vectorises a sum that is written out, and not a reduction."""
+    parts = jnp.split(rows, math.gcd(len(rows), 16))
+    return stored_on_cpu(reduce(jnp.add, map(function, parts))).sum(0)
 
 
 def clipping_level(sizes: Array, weight: Array, guess: Array) -> Array:
@@ -25,8 +35,9 @@ def clipping_level(sizes: Array, weight: Array, guess: Array) -> Array:
     """
 
     def of_those_above(level: Array) -> Array:
-        above = sizes > level
-        return jnp.where(above, sizes, 0).sum(0) / (weight + above.sum(0, sizes.dtype))
+        total = _column_sums(lambda part: jnp.where(part > level, part, 0), sizes)
+        count = _column_sums(lambda part: (part > level).astype(part.dtype), sizes)
+        return total / (weight + count)
 
     def higher(pair: tuple[Array, Array]) -> tuple[Array, Array]:
         return pair[1], jnp.maximum(pair[1], of_those_above(pair[1]))
@@ -39,6 +50,20 @@ def clipping_level(sizes: Array, weight: Array, guess: Array) -> Array:
 def _real_form(matrix: Planar) -> Array:
     wide = concatenate([matrix, Planar(-matrix.imag, matrix.real)], axis=1)
     return jnp.concatenate([wide.real, wide.imag])
+
+
+def _search(iterations: int, forward: Array, back: Array, wanted: Array, weight: Array) -> Array:
+    times = partial(jnp.matmul, precision=lax.Precision.HIGHEST)
+
+    def step(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
+        c, level = carry
+        b = jnp.clip(c, -level, level)
+        c = lax.optimization_barrier(b + times(back, wanted - times(forward, 2 * b - c)))
+        sizes = jnp.where(c < 0, -c, c)  # a lone `abs` does not vectorise
+        return (c, clipping_level(sizes, weight, level)), None
+
+    start = jnp.zeros((len(back), wanted.shape[1]), back.dtype)
+    return lax.scan(step, (start, start[0]), length=iterations)[0][0]
 
 
 @jax.jit(static_argnames="iterations")
@@ -69,16 +94,8 @@ def precode(
     s = split(symbols)
     wanted = jnp.concatenate([s.real, s.imag]).astype(dtype)
 
-    def times(a: Array, b: Array) -> Array:
-        return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
-
-    def step(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
-        c, level = carry
-        b = jnp.clip(c, -level, level)
-        c = lax.optimization_barrier(b + times(back, wanted - times(forward, 2 * b - c)))
-        return (c, clipping_level(abs(c), weight, level)), None
-
-    start = jnp.zeros((2 * antennas, wanted.shape[1]), dtype), jnp.zeros(wanted.shape[1], dtype)
-    c = lax.scan(step, start, length=iterations)[0][0]
+    search = partial(_search, iterations)
+    # A CPU takes the draws and the SNRs in turn, so that each search stays in its cache.
+    c = by_device(forward, back, wanted, weight, cpu=sequential_vmap(search), other=search)
     x = jnp.where(c < 0, -1, 1).astype(dtype) / math.sqrt(2 * antennas)
     return lax.complex(x[:antennas], x[antennas:])
