@@ -17,17 +17,11 @@ cpu_only = jax.make_user_context(default_value=False)
 """Within `with cpu_only(True)`, code is traced for a CPU alone, which takes about half the time."""
 
 
-def by_device(
-    *operands: Any,
-    cpu: Callable[..., T],
-    other: Callable[..., T],
-    tpu: Callable[..., T] | None = None,
-) -> T:
-    """Call one of these on the operands, by the device that the program is compiled for."""
+def by_device(*operands: Any, cpu: Callable[..., T], other: Callable[..., T]) -> T:
+    """Call `cpu` or `other` on the operands, by the device that the program is compiled for."""
     if cpu_only.value:
         return cpu(*operands)
-    forms = {"cpu": cpu, "tpu": tpu} if tpu else {"cpu": cpu}
-    result: T = lax.platform_dependent(*operands, default=other, **forms)
+    result: T = lax.platform_dependent(*operands, cpu=cpu, default=other)
     return result
 
 

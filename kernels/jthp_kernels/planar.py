@@ -7,7 +7,6 @@ cancels a `join` against the following `split`.
 
 import math
 from collections.abc import Callable, Sequence
-from functools import reduce
 from typing import Any
 
 import jax
@@ -19,7 +18,6 @@ from jthp_kernels.devices import by_device, stored_on_cpu
 from jthp_kernels.pytree import pytree
 
 _SMALL = 16
-_RUNS = 8
 
 
 def _dot(a: Array, b: Array) -> Array:
@@ -130,25 +128,6 @@ def _as_sum(a: Planar, b: Planar) -> Planar:
     return (a[..., None] * (b if a.real.ndim == 1 else b[..., None, :, :])).sum(-2)
 
 
-def _written_out(a: Planar, b: Planar) -> Planar:
-    """`_as_sum` with its terms written out: a TPU takes three times as long over a reduction.
-
-    Without the barriers, it would store each term's slices apart.
-    """
-    terms = a.shape[-1]
-    if min(a.real.ndim, b.real.ndim) == 1 or not terms or (terms > _SMALL and terms % _RUNS):
-        return _as_sum(a, b)
-    a, b = lax.optimization_barrier((a, b))
-    if terms <= _SMALL:
-        total = reduce(Planar.__add__, (a[..., k, None] * b[..., k, None, :] for k in range(terms)))
-    else:
-        a, b = (each.reshape(*each.shape[:-1], _RUNS, -1) for each in (a, b.T))
-        runs = (a[..., None, k, :] * b[..., None, :, k, :] for k in range(_RUNS))
-        total = reduce(Planar.__add__, runs).sum(-1)
-    stored: Planar = lax.optimization_barrier(total)
-    return stored
-
-
 def _by_real_products(a: Planar, b: Planar) -> Planar:
     if min(a.real.ndim, b.real.ndim) == 1 or a.shape[-1] > min(a.shape[-2], b.shape[-1] / 2):
         return a._product(_dot, b)
@@ -160,7 +139,7 @@ def _by_real_products(a: Planar, b: Planar) -> Planar:
 def _matrix_product(a: Planar, b: Planar) -> Planar:
     if min(a.real.ndim, b.real.ndim) > 1 and sorted([*a.shape[-2:], b.shape[-1]])[1] > _SMALL:
         return _by_real_products(a, b)
-    return by_device(a, b, cpu=_by_real_products, other=_as_sum, tpu=_written_out)
+    return by_device(a, b, cpu=_by_real_products, other=_as_sum)
 
 
 def _gram(z: Planar) -> Planar:

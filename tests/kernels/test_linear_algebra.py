@@ -14,7 +14,7 @@ pytestmark = pytest.mark.usefixtures("x64")
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("form", ["cpu", "default", "tpu"], indirect=True)
+@pytest.mark.parametrize("form", ["cpu", "default"], indirect=True)
 def test_products_substitutions_and_factors(form, rng):
     sizes = [((3, 4), (4, 9)), ((2, 5, 3), (3, 4)), ((2, 5, 24), (24, 3)), ((4,), (4, 6))]
     for left, right in [*sizes, ((6, 4), (4,))]:
