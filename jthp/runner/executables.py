@@ -166,7 +166,7 @@ def in_stages(
         )
 
     def compile_(function: Callable[..., Any], shapes: list[Any]) -> Any:
-        return compiler.compiled(own_stages.lowered(function, shapes, device), options)
+        return compiled.shared(own_stages.lowered(function, shapes, device), (device,), options)
 
     def make() -> splitting.Stages:
         draws = [((tile, *signature.draw_shape), complex)] if signature.draw_shape else []

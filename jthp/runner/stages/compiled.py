@@ -7,7 +7,8 @@ import threading
 import weakref
 from collections import deque
 from collections.abc import Callable, Sequence
-from functools import cache, lru_cache
+from dataclasses import dataclass
+from functools import cache, lru_cache, partial
 from typing import Any
 
 import jax
@@ -28,8 +29,25 @@ def _link_lapack() -> None:
     jax.jit(jnp.linalg.cholesky).trace(np.eye(2)).lower(lowering_platforms=("cpu",))
 
 
+@dataclass(frozen=True)
+class _Shared:
+    """A stage with an entry of its own in the store. Programs that use it save only its key."""
+
+    key: Key
+    stage: Callable[..., Any]
+
+    def __call__(self, *inputs: Any) -> Any:
+        return self.stage(*inputs)
+
+
+def _missing() -> Any:
+    raise LookupError("a shared stage has left the store")
+
+
 class _Writer(pickle.Pickler):
     def persistent_id(self, value: Any) -> Any:
+        if isinstance(value, _Shared):
+            return value.key
         if not isinstance(value, jax.stages.Compiled):
             return None
         return serialize_executable.serialize(value)
@@ -50,7 +68,9 @@ def _save(key: Key, stages: Any) -> None:
 
 def _load(key: Key, devices: Devices) -> Any:
     class Reader(pickle.Unpickler):
-        def persistent_load(self, saved: tuple[bytes, Any, Any]) -> Any:
+        def persistent_load(self, saved: Key | tuple[bytes, Any, Any]) -> Any:
+            if not isinstance(saved, tuple):
+                return _Shared(saved, _slot_of(saved, devices).get(_missing))
             if re.search(rb"lapack_\w+_ffi", saved[0]):
                 _link_lapack()
             client = devices[0].client
@@ -91,6 +111,11 @@ _LOOKUP = threading.Lock()
 _slot = lru_cache(maxsize=512)(_Slot)
 
 
+def _slot_of(key: Key, devices: Devices) -> _Slot:
+    with _LOOKUP:
+        return _slot(key, devices)
+
+
 def _make_room() -> None:
     """Unload the oldest stages. One that is needed after all is loaded or compiled again."""
     with _LOOKUP:
@@ -102,6 +127,11 @@ def _make_room() -> None:
                 jax.clear_caches()  # JAX may keep a reference to what it has compiled
 
 
+def _compiled_for(key: Key, devices: Devices, options: dict[str, Any]) -> Key:
+    named = [(each.id, each.device_kind, each.client.platform_version) for each in devices]
+    return digests.digest(key, named, options)
+
+
 def by_key(
     key: Key, devices: Devices, options: dict[str, Any], make: Callable[[], Any]
 ) -> Callable[[], Any]:
@@ -109,11 +139,7 @@ def by_key(
 
     The caller keeps the function and not its result, so that old stages can be unloaded.
     """
-    named = [(each.id, each.device_kind, each.client.platform_version) for each in devices]
-    key = digests.digest(key, named, options)
-    with _LOOKUP:
-        slot = _slot(key, devices)
-    return lambda: slot.get(make)
+    return partial(_slot_of(_compiled_for(key, devices, options), devices).get, make)
 
 
 def text_key(lowered: Any) -> Key:
@@ -128,6 +154,12 @@ def by_text(lowered: Any, devices: Devices, options: dict[str, Any]) -> Callable
     """`by_key`, for a function that has been traced and lowered anyway, such as own code."""
     key = digests.digest(digests.environment(), text_key(lowered))
     return by_key(key, devices, options, lambda: compiler.compiled(lowered, options))
+
+
+def shared(lowered: Any, devices: Devices, options: dict[str, Any]) -> Callable[..., Any]:
+    """A stage for the `make` of `by_key`, which all programs that contain its text compile once."""
+    key = _compiled_for(digests.digest(digests.environment(), text_key(lowered)), devices, options)
+    return _Shared(key, _slot_of(key, devices).get(lambda: compiler.compiled(lowered, options)))
 
 
 def of_shapes(function: Callable[..., Any], arguments: Sequence[Any]) -> Callable[..., list[Any]]:

@@ -101,6 +101,21 @@ def test_in_a_brief_run_so_does_one_that_drops_the_noise_and_takes_an_svd(work):
     assert work(scenario, schemes={"mine": lambda h, _: jnp.linalg.pinv(h)})[1:] == ([], ["mapped"])
 
 
+def test_own_schemes_share_the_stages_around_them_unless_those_have_left_the_store(work, tmp_path):
+    scenario = small(schemes={"a": {"type": "custom"}})
+    first = work(scenario, schemes={"a": rzf(1)})[0]
+    forget()
+    both, _, stages = work(scenario, schemes={"a": rzf(2), "b": rzf(1)})
+    assert stages == ["mapped"]
+    assert_alike(both.sel(scheme="b"), first.sel(scheme="a"))
+
+    max(tmp_path.rglob("*.stage"), key=lambda entry: entry.stat().st_size).unlink()
+    forget()
+    again, _, stages = work(scenario, schemes={"a": rzf(1)})
+    assert stages == ["evaluated"]
+    assert_alike(again, first)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", ["link", "ofdm"])
 def test_an_added_scheme_compiles_only_itself(kind, work):
