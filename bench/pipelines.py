@@ -20,17 +20,19 @@ from bench.scenarios import SNR_DB
 from bench.timing import Entrant, race
 from jthp.blocks.context import Context
 from jthp.blocks.shortcuts import Shortcut
-from jthp.runner import program
+from jthp.runner import compiler, program
 from jthp.runner.stages import compiled, records
 from jthp.runner.workers import cores
 from jthp_kernels.channels.cdl import Cdl
 
 
-def ours(scenario, trials, metrics=("ber",), values=3, per_trial=1, **options):
+def ours(scenario, trials, metrics=("ber",), values=3, per_trial=1, is_long=True, **options):
+    """With `is_long`, these few trials stand for a long run, and so they get its code."""
     loaded = jthp.load(scenario, {"stop.trials": trials})
 
     def call():
-        results = jthp.run(loaded, **options)
+        with compiler.setting(compiler.as_long_run, is_long):
+            results = jthp.run(loaded, **options)
         return np.concatenate([results[name].values.ravel()[:values] for name in metrics])
 
     return Entrant("jthp", call, trials * per_trial)
@@ -159,9 +161,8 @@ def ordinary_links(pool):
         yield "THP link on a file, reading included, per trial", race([entrant, *peers], 0.03)
 
     sizes = list(range(16, 257, 16))
-    entrant = ours(
-        scenarios.link(64, 8) | {"sweep": {"channel.antennas": sizes}}, 1024, values=None
-    )
+    sweep = scenarios.link(64, 8) | {"sweep": {"channel.antennas": sizes}}
+    entrant = ours(sweep, 1024, values=None, is_long=False)
     call, entrant.units = entrant.call, 1
     entrant.call = lambda: call()[:: len(SNR_DB)][:3]
     peers = numpy_entrants(pool, numpy_peers.sweep, 16 // cores() or 1, 64, sizes, 8, SNR_DB)

@@ -59,7 +59,7 @@ class Effort(enum.IntEnum):
     LEAST = 0
     """It compiles about five times as fast, and runs about six times as slowly."""
     LOW = 1
-    """It compiles nearly twice as fast, and runs at half the speed at worst."""
+    """It compiles nearly twice as fast, and runs up to three times as slowly."""
     FULL = 2
 
     @classmethod
