@@ -349,8 +349,6 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         encoding = None if stream.isatty() else "utf-8"  # Windows would write a legacy code page
         stream.reconfigure(encoding=encoding, errors="replace")  # type: ignore[union-attr]
-    if "xarray" not in sys.modules and not any(word.startswith("--cluster") for word in sys.argv):
-        sys.modules["dask"] = None  # type: ignore[assignment]  # or xarray spends a second on it
     try:
         with rare_collections():
             code = exit_code(sys.argv[1:])
