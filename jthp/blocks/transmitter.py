@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jthp.blocks.channels.csi import Csi
+from jthp.blocks.channels.csi import Csi, Hardware
 from jthp.blocks.precoders.interface import Held
 from jthp.blocks.precoders.signal import Ensemble, Radiated, Signal, over_band
 from jthp.runner.plan import SharedSettings
@@ -24,7 +24,6 @@ from jthp_kernels.precoders.precoder import divided
 from jthp_kernels.pytree import pytree, static
 
 _NEPERS_PER_DB = math.log(10) / 20
-SMOOTHNESS = 2.0
 
 
 class _Output(NamedTuple):
@@ -77,13 +76,22 @@ class Transmitter(SharedSettings):
             {"total": None, "per-antenna": 1, "per-site": site}[given.power_limit],
             hardware.Converter.of(given.dac_bits) if given.dac_bits else None,
             given.backoff_db,
-            given.smoothness or SMOOTHNESS,
+            given.smoothness or Hardware().smoothness,
             calibration,
         )
 
     @property
     def is_linear(self) -> bool:
         return self.converter is None and self.backoff_db is None
+
+    def made_known(self, csi: Csi) -> Csi:
+        """The CSI with what a precoder may know of this transmitter."""
+        known = Hardware(smoothness=self.smoothness)
+        if self.backoff_db is not None:
+            known = known._replace(backoff_db=self.backoff_db)
+        if self.converter:
+            known = known._replace(dac_bits=jnp.round(jnp.log2(self.converter.levels)))
+        return replace(csi, hardware=known)
 
     @property
     def _mean_error(self) -> Array:

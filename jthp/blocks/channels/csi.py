@@ -57,6 +57,14 @@ class Rows:
         return Rows(self.amplitude[chosen], self.error[chosen], self.place[chosen])
 
 
+class Hardware(NamedTuple):
+    """What a precoder may know of the amplifiers and converters behind it. By default, ideal."""
+
+    backoff_db: ArrayLike = np.inf
+    smoothness: ArrayLike = 2.0
+    dac_bits: ArrayLike = np.inf
+
+
 @pytree
 class Csi:
     """Channel state information: all that the transmitter designs from."""
@@ -83,6 +91,7 @@ class Csi:
     """The number of the block, slot or frame, from 0."""
     users_changed: Array | bool = False
     band: Band | None = None
+    hardware: Hardware | None = None
 
     @classmethod
     def of(

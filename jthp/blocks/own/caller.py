@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jthp.blocks.channels.csi import Csi
+from jthp.blocks.channels.csi import Csi, Hardware
 from jthp.blocks.own import results
 from jthp.blocks.own.code import OwnCode
 from jthp.blocks.own.draw_context import Covariances, DrawContext, Seed
@@ -38,6 +38,7 @@ class Caller:
             groups=jnp.asarray(self.covariances.groups)[csi.rows.place]
         )
         time = jnp.asarray(csi.time, jnp.int32)
+        hardware = (csi.hardware or Hardware())._asdict()
         return DrawContext(
             gains,
             gains * csi.rows.error,
@@ -47,6 +48,7 @@ class Caller:
             Seed(random.fold_in(csi.key, 3)),
             covariances,
             starts=None if state is None else (time == 0) | csi.users_changed,
+            **{name: jnp.asarray(value, float) for name, value in hardware.items()},
         )
 
     def inputs(self, csi: Csi, symbols: Array | None, state: Any) -> results.Inputs:

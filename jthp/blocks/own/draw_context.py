@@ -57,6 +57,11 @@ class DrawContext:
     covariances: Covariances | None
     starts: Any = None
     """Whether `state` only holds the place of None, where that is not known while compiling."""
+    backoff_db: Any = None
+    """The amplifiers' back-off, which is infinite without any."""
+    smoothness: Any = None
+    dac_bits: Any = None
+    """The converters' bits, as a float that is infinite without any."""
 
     @property
     def key(self) -> Array:

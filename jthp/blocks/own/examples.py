@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jthp.blocks.channels.csi import Csi, Rows
+from jthp.blocks.channels.csi import Csi, Hardware, Rows
 from jthp.blocks.own import probes, results
 from jthp.blocks.own.caller import Caller
 from jthp.blocks.own.code import OwnCode
@@ -57,7 +57,8 @@ class Examples:
         rows = Rows(1 + places / self.rows, errors, 0 * places)
         sizes = self.constellation, (1,) * self.rows, self.antennas
         key = jnp.zeros(2, jnp.uint32)
-        return Csi(Planar(h.real, h.imag), rows, 0.0, key, *sizes, noise_variance, time=time)
+        more = {"time": time, "hardware": Hardware(1.0 + time % 7, 2.0, 3.0 + time % 3)}
+        return Csi(Planar(h.real, h.imag), rows, 0.0, key, *sizes, noise_variance, **more)
 
     def inputs(
         self,

@@ -44,6 +44,7 @@ class Transmitting(Wrapper):
 
     def precode(self, csi: Csi, symbols: Array, memory: Any = None) -> tuple[Signal, Any]:
         errors, kept = memory or _Memory(self._errors(csi), None)
+        csi = self.transmitter.made_known(csi)
         if csi.band is not None:
             signal, kept = self.inner.precode(csi, symbols, kept)
             return self.transmitter.send_samples(csi, signal, errors), _Memory(errors, kept)
@@ -55,6 +56,6 @@ class Transmitting(Wrapper):
         return scored, _Memory(errors, kept)
 
     def hold(self, csi: Csi, memory: Any) -> tuple[Held, Any]:
-        held, kept = self.inner.hold(csi, memory.inner)
+        held, kept = self.inner.hold(self.transmitter.made_known(csi), memory.inner)
         typical = filled_up(csi, jnp.zeros((sum(csi.streams), 0), complex))
         return self.transmitter.hold(csi, held, typical, memory.errors), memory._replace(inner=kept)

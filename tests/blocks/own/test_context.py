@@ -44,10 +44,26 @@ def test_a_robust_rzf_follows_a_swept_error_as_the_built_in_one_does():
     np.testing.assert_allclose(rates.sel(scheme="mine"), rates.sel(scheme="rzf"), rtol=1e-4)
 
 
+@pytest.mark.parametrize(
+    ("kind", "given"), [("link", "numpy"), ("ofdm", "jax"), ("downlink-tracking", "jax")]
+)
+def test_the_context_follows_the_transmitter(kind, given):
+    def spy(h, noise_variance, *, context):
+        metrics = {"backoff": context.backoff_db, "p": context.smoothness}
+        return jthp.Output(adjoint(h), metrics | {"grain": 2**-context.dac_bits})
+
+    tables = [{"backoff_db": 3, "dac_bits": 2}, {"backoff_db": 5, "smoothness": 4, "dac_bits": 3}]
+    got = run_own(kind, AS_GIVEN[given](spy), snr_db=10, sweep={"transmitter": tables})
+    for name, expected in {"backoff": [3, 5], "p": [2, 4], "grain": [1 / 4, 1 / 8]}.items():
+        means = got[name].mean([dim for dim in got[name].dims if dim != "transmitter"])
+        np.testing.assert_allclose(means, expected, rtol=1e-6)
+
+
 @pytest.mark.parametrize("given", AS_GIVEN.values(), ids=AS_GIVEN)
 def test_the_context_describes_the_draws(given):
     def spy(h, noise_variance, *, context):
         metrics = {"period": context.constellation.period, "time": context.time}
+        metrics["flaws"] = 1 / context.backoff_db + 1 / context.dac_bits
         for user in range(2):
             metrics[f"power{user}"] = (abs(h[user]) ** 2).mean()
             metrics[f"gain{user}"] = context.gains[user]
@@ -60,7 +76,7 @@ def test_the_context_describes_the_draws(given):
     channel = ring | {"gains_db": [0, 10], "csi_error": [0.2, 0.05]}
     got = run_own("link", given(spy), channel=channel, snr_db=10, stop={"trials": 3000})
     assert got["period"].item() == pytest.approx(8 / np.sqrt(10))
-    assert got["time"].item() == 0
+    assert got["time"].item() == got["flaws"].item() == 0
     for user, (gain, error) in enumerate([(1, 0.2), (10, 0.5)]):
         assert got[f"gain{user}"].item() == pytest.approx(gain)
         assert got[f"error{user}"].item() == pytest.approx(error)
