@@ -2,6 +2,7 @@
 
 import re
 import sys
+from collections.abc import Mapping
 from typing import IO
 
 import xarray as xr
@@ -61,11 +62,13 @@ def _cell(cell: str) -> str:
     return f"${number}${marks}"
 
 
-def write_table(file: IO[bytes], results: xr.Dataset, name: str) -> None:
+def write_table(
+    file: IO[bytes], results: xr.Dataset, name: str, names: Mapping[str, str] | None
+) -> None:
     """One column per scheme. Comments above it give the title, and explain its marks."""
     title, columns, axes = table(results, name, sys.maxsize)
-    names = settings.checked(stored_scenario(results).get("plot", {}), {}, ()).names
-    labels = Labels(names, ebn0_bits(results))
+    options = settings.checked(stored_scenario(results).get("plot", {}), {"names": names or {}}, ())
+    labels = Labels(options.names, ebn0_bits(results))
     typeset = [
         [labels.title(axis), *(labels.value(axis, value, alone=True) for value in column[1:])]
         for axis, column in zip(axes, columns, strict=False)

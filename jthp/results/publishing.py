@@ -125,7 +125,12 @@ def plot(
 
 
 def export(
-    results: Runs, path: PathLike, *, metric: str | None = None, x: str | None = None
+    results: Runs,
+    path: PathLike,
+    *,
+    metric: str | None = None,
+    x: str | None = None,
+    names: Mapping[str, str] | None = None,
 ) -> None:
     """Write results for MATLAB or Octave, as a LaTeX table, or as a wide table for pgfplots.
 
@@ -135,6 +140,7 @@ def export(
             `.csv`.
         metric: By default, all for the `.mat` file of one run, and else the main one.
         x: The axis along a wide table's rows. By default, that of the plot.
+        names: For a LaTeX table, labels as for `plot`.
     """
     from jthp.results import latex
     from jthp.results.plots.roles import x_axis
@@ -144,13 +150,15 @@ def export(
     name = main_metric(dataset, metric)
     if Path(path).name == "results.csv" and Path(path).with_name("results.nc").exists():
         raise InputError(f"{path} is the run's own long table; choose another name")
+    if names and suffix != ".tex":
+        raise InputError("only a LaTeX table takes names; the other files keep the schemes' labels")
     if suffix == ".mat":
-        names = [name] if metric else metric_names(dataset)
-        _write(path, lambda file: exports.write_mat(file, dataset, names))
+        metrics = [name] if metric else metric_names(dataset)
+        _write(path, lambda file: exports.write_mat(file, dataset, metrics))
     elif suffix == ".tex":
         if x:
             raise InputError("a LaTeX table has a row for each point of all axes; leave out x")
-        _write(path, lambda file: latex.write_table(file, dataset, name))
+        _write(path, lambda file: latex.write_table(file, dataset, name, names))
     elif suffix in _GAPS:
         across = x_axis(dataset, name, x)
         _write(path, lambda file: exports.write_table(file, dataset, name, across, _GAPS[suffix]))

@@ -23,7 +23,7 @@ _MARKS = {"ok": "", "unreliable": "?", "imprecise": "!"}
 
 
 def _cell(
-    value: float, low: float, high: float, trials: int, status: str, logarithmic: bool
+    value: float, low: float, high: float, trials: int, status: str, logarithmic: bool, most: int
 ) -> str:
     if status in (*ABSENT, "no-data"):
         return "-"
@@ -42,8 +42,8 @@ def _cell(
         return f"{value:.2e} ±{max(share, 0.1 * bool(half)):.{int(share < 9.95)}f}%{mark}"
     if not half:
         return f"{value:.2f}{mark}"
-    digits = min(4, max(0, 1 - math.floor(math.log10(half))))
-    return f"{value:.{digits}f} ±{max(half, 1e-4):.{digits}f}{mark}"
+    digits = min(most, max(0, 1 - math.floor(math.log10(float(f"{half:.2g}")))))
+    return f"{value:.{digits}f} ±{max(half, 10**-most):.{digits}f}{mark}"
 
 
 def aligned(columns: Sequence[Sequence[str]], keys: int, width: int) -> str:
@@ -83,6 +83,7 @@ def table(results: xr.Dataset, name: str, most_rows: int) -> Table:
         for dim, place in zip(dims, places, strict=True)
     ]
     logarithmic = results[name].attrs["scale"] == "log"
+    most = 2 if name.endswith("_db") else 4  # decimal places
     for metric in [name, *companions(results, name)]:
         each = metric, *(f"{metric}_{part}" for part in PARTS)
         arrays = [*(results[n] for n in each), unfair_marks(results, metric)]
@@ -91,7 +92,7 @@ def table(results: xr.Dataset, name: str, most_rows: int) -> Table:
         for index, label in enumerate(labels):
             entries = [part.reshape(len(labels), -1)[index, rows] for part in parts]
             cells = [
-                _cell(*entry, logarithmic) + "*" * bool(unfair)  # type: ignore[call-arg]
+                _cell(*entry, logarithmic, most) + "*" * bool(unfair)  # type: ignore[call-arg]
                 for *entry, unfair in zip(*entries, strict=True)
             ]
             extra = results[metric].attrs["long_name"] if metric != name else ""

@@ -10,7 +10,7 @@ import numpy as np
 from jthp.runner import checkpoint
 from jthp.tuner.descent import Coordinates, Position
 
-_SMOOTHING = 10
+SMOOTHING = 10
 """The best iteration is chosen by a mean over this many, since each has its own random batch."""
 
 
@@ -34,8 +34,8 @@ class Trajectory:
         self.position = position
         self.columns = ["objective", *values]
         self.rows.append([objective, *values.values()])
-        level = float(np.mean([level_of(row[0]) for row in self.rows[-_SMOOTHING:]]))
-        if level <= self.best_level or len(self.rows) <= _SMOOTHING:
+        level = float(np.mean([level_of(row[0]) for row in self.rows[-SMOOTHING:]]))
+        if level <= self.best_level or len(self.rows) <= SMOOTHING:
             self.best = position.coordinates
             self.best_level = level
 

@@ -231,3 +231,21 @@ def test_curves_that_share_only_their_flat_ends_are_not_drawn_as_coinciding():
     axes = jthp.plot(results(curves, scheme="abc", snr_db=snr)).axes[0]
     apart, covered, on_top = (line.get_lw() for line in axes.lines if len(line.get_xdata()) == 201)
     assert apart == on_top < covered
+
+
+def test_the_ticks_of_narrow_panels_do_not_run_into_each_other():
+    values = np.broadcast_to(FALLING, (1, 4, 11)) / np.arange(1, 5)[:, None]
+    data = results(values, scheme=["a"], channel__users=range(1, 5), snr_db=SNR + 10)
+    figure = jthp.plot(data, panel="channel.users")
+    figure.draw_without_rendering()
+    boxes = [text.get_window_extent() for text in figure.axes[-1].get_xticklabels()]
+    assert len(boxes) > 3
+    assert all(a.x1 + 2 < b.x0 for a, b in itertools.pairwise(boxes))
+
+
+def test_a_target_that_is_not_reached_has_a_mark_at_the_top():
+    values = np.stack([FALLING, FALLING + 0.1])[None]
+    data = results(values, scheme=["a"], channel__users=[2, 4], snr_db=SNR)
+    figure = jthp.plot(jthp.required_snr(data, ber=1e-2))
+    assert entries(figure) == ["a", "Not reached"]
+    assert figure.axes[0].lines[-1].get_xydata().tolist() == [[4, 0.95]]

@@ -1,6 +1,7 @@
 """What users ask of a result: the SNR needed, distributions, other formats, and a summary."""
 
 import itertools
+import re
 import shutil
 import subprocess
 
@@ -172,6 +173,11 @@ def test_a_latex_table_has_each_value_with_its_interval_and_its_marks(tmp_path):
         ["$-$2", r"$2.50\times10^{-1} \pm 5.0\,\%$", r"$1.00\times10^{-3} \pm 5.0\,\%$ \\"],
         ["4", r"$2.00\times10^{-5} \pm 5.0\,\%$$^{\dagger}$", r"$<3\times10^{-3}$ \\"],
     ]
+    needed = jthp.required_snr(data, ber=0.01)
+    jthp.export(needed, tmp_path / "out.tex", names={"a": "Mine"})
+    assert re.search(r"Mine & .*\$\d\.\d\d? \\pm", (tmp_path / "out.tex").read_text(), re.S)
+    with pytest.raises(jthp.InputError, match="only a LaTeX table"):
+        jthp.export(data, tmp_path / "out.dat", names={"a": "Mine"})
 
 
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="LaTeX is not installed")

@@ -14,6 +14,7 @@ from jthp.results.layout import ABSENT, VALUED, companions
 from jthp.results.plots import style
 from jthp.results.plots.roles import Roles
 
+NOT_REACHED: Any = {"marker": r"$\uparrow$", "ms": 7, "mew": 0.3, "ls": ""}
 _MARKERS_PER_CURVE = 9
 _ALL_MARKED = 24
 _COINCIDENT = 0.008
@@ -136,6 +137,10 @@ def draw(
         axes.fill_between(x, floor, curve.high, where=banded, color=colour, alpha=0.15, lw=0)
     if curve.excuse == "no errors":
         axes.plot(x, curve.high, linestyle="", marker=mpl.markers.CARETDOWN, color=colour)
+    if len(beyond := x[curve.status == "not-reached"]):
+        height = np.full(len(beyond), 0.95 - 0.055 * len(later))
+        along_top = axes.get_xaxis_transform()
+        axes.plot(beyond, height, color=colour, transform=along_top, **NOT_REACHED)
     return bool(doubtful.any())
 
 

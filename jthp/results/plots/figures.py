@@ -138,6 +138,9 @@ class _Drawing:
             entries.append((label, Line2D([], [], color="0.25", linestyle=dashes)))
         if self._hollow:
             entries.append((_HOLLOW, Line2D([], [], color="0.25", marker="o", mfc="white", ls="")))
+        if any("not-reached" in curve.status for curve in self._curves):
+            mark = Line2D([], [], color="0.25", **curves.NOT_REACHED)
+            entries.append(("Not reached", mark))
         return entries
 
 

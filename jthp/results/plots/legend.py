@@ -32,9 +32,9 @@ def _made(owner: Axes | Figure, entries: Entries, **options: Any) -> Legend:
 
 def _outlines(axes: Axes) -> Iterator[Path]:
     """The outlines of the lines and the bands, in pixels."""
-    paths = [line.get_path() for line in axes.lines]
-    paths += [path for band in axes.collections for path in band.get_paths()]
-    return (axes.transData.transform_path(path) for path in paths if len(path))
+    paths = [(line.get_transform(), line.get_path()) for line in axes.lines]
+    paths += [(axes.transData, path) for band in axes.collections for path in band.get_paths()]
+    return (transform.transform_path(path) for transform, path in paths if len(path))
 
 
 def covers_data(axes: Axes, box: Bbox) -> bool:

@@ -4,8 +4,10 @@ import math
 from collections.abc import Hashable
 from typing import Any
 
+import matplotlib as mpl
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.font_manager import FontProperties
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
 from jthp.results.layout import CDF_AXES, is_error_rate, is_swept
@@ -93,9 +95,11 @@ def scale_x(axes: Axes, axis: Hashable, values: np.ndarray, labels: Labels) -> N
     if is_swept(axis) or (len(values) <= _MOST_TICKS and np.all(values % 0.5 == 0)):
         ticks = values[:: math.ceil(len(values) / _MOST_TICKS)]
         places = (axes.transScale + axes.transLimits).transform(np.c_[ticks, ticks * 0 + 1])[:, 0]
+        points = FontProperties(size=mpl.rcParams["xtick.labelsize"]).get_size()
+        digit = 0.62 * points / 72 * axes.figure.dpi / axes.bbox.width
         kept = [0]
         for index in range(1, len(ticks)):  # a tick that would run into the one before is left out
-            room = 0.012 * (len(f"{ticks[index]:g}") + len(f"{ticks[kept[-1]]:g}")) + 0.01
+            room = digit * (len(f"{ticks[index]:g} {ticks[kept[-1]]:g}") / 2)
             kept += [index] * int(places[index] - places[kept[-1]] > room)
         axes.set_xticks(ticks[kept], [f"{tick:g}" for tick in ticks[kept]])
         axes.set_xticks([], minor=True)
