@@ -29,3 +29,9 @@ def suggest(word: object, known: Iterable[str]) -> str:
     if nearest:
         return "did you mean " + " or ".join(f'"{printable(name)}"' for name in nearest) + "?"
     return "choose from " + ", ".join(map(printable, names[:30])) + (", …" if names[30:] else "")
+
+
+def no_such_scheme(label: str, known: Iterable[str]) -> str:
+    fix = suggest(label, known)
+    own = "" if fix.endswith("?") else ', or add it for your own code with type = "custom"'
+    return f"there is no such scheme; {fix}{own}"

@@ -10,6 +10,7 @@ from jthp.results.layout import metric_names, unfair_schemes
 from jthp.scenario import Scenario
 from jthp.scenario.study import Simulation
 
+_GUESSING = 0.35
 _STATUSES = {
     "unreliable": "A value marked ? rests on a few draws, and its interval may be too narrow. "
     "With ×n, that reaches n times the value.",
@@ -51,6 +52,11 @@ def _about(scheme: xr.Dataset, zero_share: float, is_own: bool, unfair: str) -> 
             zero = f"{_percent(zero_share)} of the file's have a user whose channel is zero"
             cause = f"{zero}; the rest, {cause}" if span("outage")[1] > zero_share + 1e-9 else zero
         yield f"outage in {share('outage')} of the draws ({cause}), {scored}"
+    elif is_own and span("ber")[0] > _GUESSING:
+        yield (
+            "its bit error rate is near guessing; unless the SNR is very low, look for a missing "
+            "conjugate or transpose, since h @ w needs a strong diagonal"
+        )
     if fairness.OVERSPENDS in unfair and span("tx_power")[1] <= 1 + fairness.POWER_TOLERANCE:
         yield "keeps to the power budget on average, but not in each draw, as the others must"
     elif fairness.OVERSPENDS in unfair:
@@ -59,7 +65,9 @@ def _about(scheme: xr.Dataset, zero_share: float, is_own: bool, unfair: str) -> 
         sending = scheme["tx_power_status"] == "ok"
         if scheme["tx_power_high"].where(sending, 1).min() < 1 - fairness.POWER_TOLERANCE:
             least = float(scheme["tx_power"].where(sending, 1).min())
-            yield f"spends {least:.2f} times the power budget"
+            has_hardware = bool(span("antenna_power")[1])
+            where = " behind its transmitter, whose losses are not made up" * has_hardware
+            yield f"spends {least:.2f} times the power budget{where}"
     if fairness.LEAVES_OUT in unfair:
         yield (
             f"gives no power to {share('unserved')} of the streams, which its error rates leave "

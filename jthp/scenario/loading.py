@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from jthp import limits
-from jthp.errors import InputError, printable, suggest
+from jthp.errors import InputError, no_such_scheme, printable, suggest
 from jthp.scenario import keys, paths
 from jthp.scenario.cell import Cell
 from jthp.scenario.churn import Churn
@@ -123,7 +123,7 @@ def _override(table: dict[str, Any], name: str, value: Any) -> dict[str, Any]:
         key = ("sweep", keys.spell(key[1:]))
     labels = table.get("schemes") or ()
     if key[0] == "schemes" and key[2:] not in ((), ("type",)) and key[1] not in labels:
-        raise InputError(f"{keys.spell(key[:2])}: no such scheme; {suggest(key[1], labels)}")
+        raise InputError(f"{keys.spell(key[:2])}: {no_such_scheme(key[1], labels)}")
     if key in _RIVALS:
         table = keys.assign(table, _RIVALS[key], None)
     return keys.assign(table, key, plain(value))

@@ -9,7 +9,7 @@ from typing import Annotated, Any, ClassVar, Literal, Self
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from jthp import limits
-from jthp.errors import InputError, suggest
+from jthp.errors import InputError, no_such_scheme
 from jthp.scenario import keys, packing, paths
 from jthp.scenario.channels import Size
 from jthp.scenario.fields import (
@@ -171,8 +171,7 @@ class Scenario(Settings):
         for name, values in data["sweep"].items():
             key = keys.parse(name)
             if key[0] == "schemes" and key[1:] and keys.lookup(data, key[:2]) is None:
-                known = suggest(key[1], data.get("schemes", {}))
-                raise Problem(f"there is no such scheme; {known}", "sweep", name)
+                raise Problem(no_such_scheme(key[1], data.get("schemes", {})), "sweep", name)
             data = _at(data, key, values[0])
         return data
 

@@ -73,6 +73,10 @@ class OwnCode:
         except Exception as error:  # the caller's code may raise anything
             code = self.supplied
             explained = mistakes.explained(error, code.name, code.value, code.expected)
+        defaults = parameters.defaults_of(code.value)
+        for name, value in json.loads(code.fixed).items():
+            if isinstance(value, list) and isinstance(defaults[name], int | float):
+                explained.args = (f"{explained}\nIts {name} is a list; for a sweep, use [sweep].",)
         raise explained
 
 

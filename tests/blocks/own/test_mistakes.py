@@ -151,3 +151,19 @@ def test_numpy_code_that_fails_in_a_trial_is_named_with_its_line(kind):
 def test_a_numpy_model_that_was_passed_as_it_is_gets_the_hint():
     with pytest.raises(jthp.InputError, match=r"no NumPy generator.*jthp.from_numpy"):
         jthp.run(small(), channel=lambda rng: rng.standard_normal((2, 4)))
+
+
+def test_a_forgotten_conjugate_is_pointed_out():
+    own = {"right": lambda h, _: h.conj().T, "wrong": lambda h, _: h.T}
+    scenario = small(channel={"antennas": 4, "users": 4}, schemes={"right": {"type": "custom"}})
+    notes = jthp.run(scenario, schemes=own).attrs["notes"]
+    assert "wrong: its bit error rate is near guessing" in notes
+    assert "right:" not in notes
+
+
+def test_a_sweep_that_lacks_its_scheme_or_its_table_is_told_so():
+    with pytest.raises(jthp.InputError, match=r'choose from thp, or add it .* type = "custom"'):
+        small(changes={"sweep.schemes.mine.scale": [1, 2, 3]})
+    scenario = small(schemes={"mine": {"type": "custom", "scale": [1, 2, 3]}})
+    with pytest.raises(jthp.InputError, match=r"Its scale is a list; for a sweep, use \[sweep\]"):
+        jthp.run(scenario, schemes={"mine": lambda h, _, *, scale=1.0: scale * h.conj().T})
