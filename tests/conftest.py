@@ -40,6 +40,7 @@ def _start_without_optimising():
 
 _start_without_optimising()
 QUICK = compiler.options(jax.devices()[0], one_core=True, effort=Effort.LEAST)
+QUICK |= {"xla_cpu_parallel_codegen_split_count": 1} if compiler._HAS_OLDER_EMITTERS else {}
 SHIPPED = compiler.options(jax.devices()[0], one_core=True, short_sums=True)
 NUMERICAL = re.compile(r"tests/(kinds|blocks/(?!own))")
 

@@ -142,12 +142,22 @@ def by_key(
     return partial(_slot_of(_compiled_for(key, devices, options), devices).get, make)
 
 
+def _numbers(array: Any) -> np.ndarray:
+    is_key = jnp.issubdtype(array.dtype, jax.dtypes.prng_key)
+    return np.asarray(jax.random.key_data(array) if is_key else array)
+
+
 def text_key(lowered: Any) -> Key:
-    """A key for exactly what a lowered function computes. A Python callback is not in its text."""
+    """A key for exactly what a lowered function computes.
+
+    Its text lacks Python callbacks, and in newer versions of JAX the values of large constants.
+    """
     text = lowered.as_text()
-    if re.search(r"@xla_\w*callback|is_host_transfer = true", text):
+    constants = getattr(getattr(lowered, "_lowering", None), "const_args", None)
+    if constants is None or re.search(r"@xla_\w*callback|is_host_transfer = true", text):
         return digests.unique()
-    return digests.digest(text, str(lowered.in_tree), str(lowered.out_tree))
+    structures = str(lowered.in_tree), str(lowered.out_tree)
+    return digests.digest(text, *structures, *map(_numbers, constants))
 
 
 def by_text(lowered: Any, devices: Devices, options: dict[str, Any]) -> Callable[[], Any]:

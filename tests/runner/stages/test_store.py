@@ -1,6 +1,7 @@
 """Whatever happens to the folder of compiled programs, it costs only time."""
 
 import os
+import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
 
@@ -88,3 +89,22 @@ def test_values_that_differ_have_different_keys():
     assert len({digest(value) for value in values}) == len(values)
     assert digest(np.arange(5000)) == digest(np.arange(5000)) != digest(np.arange(5000) % 4999)
     assert isinstance(digest(lambda: 0), digests.LocalKey)
+
+
+HOISTED = """
+import jax, numpy as np
+from jthp.runner.stages.compiled import text_key
+def key(array, use):
+    return text_key(jax.jit(lambda k: use(array, k)).lower(0))
+for make, use in (
+    (lambda n: np.full(999, n), lambda a, k: jax.numpy.take(a, k)),
+    (lambda n: jax.random.split(jax.random.key(n), 999), lambda a, k: jax.random.bits(a[k])),
+):
+    assert key(make(1), use) == key(make(1), use) != key(make(2), use)
+"""
+
+
+@pytest.mark.slow
+def test_constants_that_jax_keeps_out_of_the_text_are_in_its_key():
+    environment = os.environ | {"JAX_USE_SIMPLIFIED_JAXPR_CONSTANTS": "1"}
+    subprocess.run([sys.executable, "-c", HOISTED], env=environment, timeout=100, check=True)
