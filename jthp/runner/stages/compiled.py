@@ -8,7 +8,7 @@ import weakref
 from collections import deque
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cache, lru_cache, partial
+from functools import cache, lru_cache
 from typing import Any
 
 import jax
@@ -86,7 +86,7 @@ class _Slot:
     """The place of one key's stages. The first thread to ask fills it, while any others wait."""
 
     def __init__(self, key: Key, devices: Devices) -> None:
-        self._key = key
+        self.key = key
         self._devices = devices
         self._lock = threading.Lock()
         self._stages: Any = None
@@ -95,9 +95,9 @@ class _Slot:
         with self._lock:
             if (stages := self._stages) is None:
                 _make_room()
-                if not (stages := _load(self._key, self._devices)):
+                if not (stages := _load(self.key, self._devices)):
                     stages = make()
-                    _save(self._key, stages)
+                    _save(self.key, stages)
                 self._stages = stages
                 _LOADED.append(weakref.ref(self))
         return stages
@@ -127,19 +127,22 @@ def _make_room() -> None:
                 jax.clear_caches()  # JAX may keep a reference to what it has compiled
 
 
-def _compiled_for(key: Key, devices: Devices, options: dict[str, Any]) -> Key:
-    named = [(each.id, each.device_kind, each.client.platform_version) for each in devices]
-    return digests.digest(key, named, options)
+@dataclass(frozen=True)
+class _Getter:
+    slot: _Slot
+    make: Callable[[], Any]
+
+    def __call__(self) -> Any:
+        return self.slot.get(self.make)
 
 
-def by_key(
-    key: Key, devices: Devices, options: dict[str, Any], make: Callable[[], Any]
-) -> Callable[[], Any]:
+def by_key(key: Key, devices: Devices, options: dict[str, Any], make: Callable[[], Any]) -> _Getter:
     """A function that gives what `make` compiles: stages, alone or within other values.
 
     The caller keeps the function and not its result, so that old stages can be unloaded.
     """
-    return partial(_slot_of(_compiled_for(key, devices, options), devices).get, make)
+    named = [(each.id, each.device_kind, each.client.platform_version) for each in devices]
+    return _Getter(_slot_of(digests.digest(key, named, options), devices), make)
 
 
 def _numbers(array: Any) -> np.ndarray:
@@ -160,7 +163,7 @@ def text_key(lowered: Any) -> Key:
     return digests.digest(text, *structures, *map(_numbers, constants))
 
 
-def by_text(lowered: Any, devices: Devices, options: dict[str, Any]) -> Callable[[], Any]:
+def by_text(lowered: Any, devices: Devices, options: dict[str, Any]) -> _Getter:
     """`by_key`, for a function that has been traced and lowered anyway, such as own code."""
     key = digests.digest(digests.environment(), text_key(lowered))
     return by_key(key, devices, options, lambda: compiler.compiled(lowered, options))
@@ -168,8 +171,8 @@ def by_text(lowered: Any, devices: Devices, options: dict[str, Any]) -> Callable
 
 def shared(lowered: Any, devices: Devices, options: dict[str, Any]) -> Callable[..., Any]:
     """A stage for the `make` of `by_key`, which all programs that contain its text compile once."""
-    key = _compiled_for(digests.digest(digests.environment(), text_key(lowered)), devices, options)
-    return _Shared(key, _slot_of(key, devices).get(lambda: compiler.compiled(lowered, options)))
+    get = by_text(lowered, devices, options)
+    return _Shared(get.slot.key, get())
 
 
 def of_shapes(function: Callable[..., Any], arguments: Sequence[Any]) -> Callable[..., list[Any]]:
