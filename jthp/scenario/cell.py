@@ -16,6 +16,7 @@ from jthp.scenario.fields import (
     extended,
     setting,
 )
+from jthp.scenario.precoder_check import check_precoder
 from jthp.scenario.precoders import AnyPrecoder, Demand, Folding
 from jthp.scenario.study import SOME_SCHEMES, Modulation, Window, need_room, need_within
 from jthp.scenario.tracking import Detecting, Learning
@@ -97,7 +98,7 @@ class Cell(Learning, Detecting, DownlinkSettings):
         if self.power != "equal" and not isinstance(self.precoder, str):
             raise Problem("belongs in the precoder's table, as precoder.power", "power")
         demand = Demand(self.channel, size, places, self.modulation, places, self.traffic.grows)
-        precoders.check(self.precoding, demand._replace(transmitter=self.transmitter), "precoder")
+        check_precoder(self.precoding, demand._replace(transmitter=self.transmitter), "precoder")
         self.check_detector(self.uplink_modulation, places)
         need_room(places, self.symbols, "symbols")
         need_within(self, 1, self.frames)

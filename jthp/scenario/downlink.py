@@ -18,6 +18,7 @@ from jthp.scenario.fields import (
     one_or_each,
     setting,
 )
+from jthp.scenario.precoder_check import check_precoder
 from jthp.scenario.precoders import Demand
 from jthp.scenario.study import Simulation
 from jthp.scenario.transmitter import Transmitter
@@ -112,4 +113,4 @@ class PrecoderComparison(DownlinkSettings):
     def check_schemes(self, demand: Demand) -> None:
         demand = demand._replace(transmitter=self.transmitter)
         for label, scheme in self.schemes.items():
-            precoders.check(scheme, demand, "schemes", label)
+            check_precoder(scheme, demand, "schemes", label)

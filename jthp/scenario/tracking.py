@@ -22,6 +22,7 @@ from jthp.scenario.fields import (
     replaced,
     setting,
 )
+from jthp.scenario.precoder_check import check_precoder
 from jthp.scenario.study import BITS, SOME_SCHEMES, Simulation, Window, need_within
 
 DEFAULT_STEPS = 1024
@@ -190,7 +191,7 @@ class DownlinkTracking(Tracking, RateSettings):
         super().check(size)
         demand = precoders.Demand(self.channel, size, size.users, self.modulation, size.users)
         demand = demand._replace(linear=True, transmitter=self.transmitter)
-        precoders.check(self.precoding, demand, "precoder")
+        check_precoder(self.precoding, demand, "precoder")
         self.need_ideal([self.precoding] * self.theory)
         if self.theory and not self.is_matched:
             raise Problem('holds for precoder = "mf" only', "theory")
